@@ -16,12 +16,22 @@ var textSeed = maphash.MakeSeed()
 type signedTexts [256]signedSet
 
 // signedSet has several places, so that popular texts seldom push each other out.
+// It is one line of the processor's cache.
 type signedSet struct {
 	mu     sync.Mutex
-	hashes [4]uint64 // only to find the place
+	hashes [setSize]uint64 // only to find the place
+	places *[setSize]signedText
 	next   int
-	places [4]signedText
+	misses int // in a row
 }
+
+const (
+	setSize = 4
+
+	// coldAfter is the run of misses after which a set keeps a text only when it
+	// comes a second time. Where all texts differ, copying them is wasted.
+	coldAfter = 16
+)
 
 // form is all that a signature depends on, beside the key and the text.
 type form struct {
@@ -44,32 +54,51 @@ func (k *Key) signOnce(algorithm Algorithm, text []byte) ([]byte, error) {
 	}
 	table, hash := k.signed.Load(), maphash.Bytes(textSeed, text)
 	set, wanted := &table[hash%uint64(len(table))], signedText{form: form{algorithm, k.signDER}, text: text}
-	if signature := set.find(hash, &wanted); signature != nil {
+	signature, isWorthKeeping := set.find(hash, &wanted)
+	if signature != nil {
 		return signature, nil
 	}
 	var err error
 	wanted.signature, err = k.signAsymmetric(algorithm, text)
-	if err == nil {
+	if err == nil && isWorthKeeping {
 		set.add(hash, &wanted)
 	}
 	return wanted.signature, err
 }
 
-func (s *signedSet) find(hash uint64, wanted *signedText) []byte {
+func (s *signedSet) find(hash uint64, wanted *signedText) (signature []byte, isWorthKeeping bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i := range s.places {
-		if place := &s.places[i]; s.hashes[i] == hash && place.form == wanted.form && bytes.Equal(place.text, wanted.text) {
-			return bytes.Clone(place.signature)
+	for i := range s.hashes {
+		if s.hashes[i] != hash || s.places == nil {
+			continue
+		}
+		s.misses = 0
+		if place := &s.places[i]; place.form == wanted.form && bytes.Equal(place.text, wanted.text) {
+			return bytes.Clone(place.signature), false
 		}
 	}
-	return nil
+	if s.misses < coldAfter {
+		s.misses++
+		return nil, true
+	}
+	s.claimPlace(hash)
+	return nil, false
 }
 
 func (s *signedSet) add(hash uint64, made *signedText) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	place := &s.places[s.next]
+	if s.places == nil {
+		s.places = new([setSize]signedText)
+	}
+	place := &s.places[s.claimPlace(hash)]
 	*place = signedText{made.form, append(place.text[:0], made.text...), append(place.signature[:0], made.signature...)}
-	s.hashes[s.next], s.next = hash, (s.next+1)%len(s.places)
+}
+
+// claimPlace returns the oldest place, which hash now leads to.
+func (s *signedSet) claimPlace(hash uint64) int {
+	i := s.next
+	s.hashes[i], s.next = hash, (i+1)%setSize
+	return i
 }

@@ -51,3 +51,17 @@ func TestASignatureIsReusedOnlyForTheSameKeyFormAndText(t *testing.T) {
 	sign(key, "a")
 	Equal(t, private.calls, 1) // the table is bounded
 }
+
+func TestReuseReturnsAfterManyTextsThatAllDiffer(t *testing.T) {
+	private := &countingSigner{Signer: Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}
+	key := Must(keys.FromSigner(private))
+	for i := range 20_000 {
+		Must(key.Sign(keys.ECDSAP256, fmt.Append(nil, i)))
+	}
+	private.calls = 0
+	for range 10 {
+		text := []byte("popular")
+		Check(key.Verify(keys.ECDSAP256, text, Must(key.Sign(keys.ECDSAP256, text))))
+	}
+	Equal(t, private.calls, 2) // the first time, only its hash is noted
+}
