@@ -8,7 +8,7 @@ import (
 // Finish sends what is still due. An error means that the body is not whole, or
 // that a stream's trailer could not be signed: abort the connection.
 func (w *Writer) Finish() error {
-	w.mu.Lock()
+	w.lock()
 	defer w.mu.Unlock()
 	defer func() { w.phase = ended }()
 	w.begin(http.StatusOK)
@@ -54,7 +54,7 @@ func (w *Writer) sendUnsigned() {
 // take this one's place, it drops what is held and reports true. Otherwise the
 // response stands, and an error is as from Finish.
 func (w *Writer) Interrupt() (replaceable bool, _ error) {
-	w.mu.Lock()
+	w.lock()
 	defer w.mu.Unlock()
 	isWhole := w.isBodiless() || w.hasLength() && w.cutOff() == nil
 	switch {
@@ -75,7 +75,7 @@ func (w *Writer) Interrupt() (replaceable bool, _ error) {
 
 // SealEmpty signs an empty response that someone further out will send.
 func (w *Writer) SealEmpty(status int) {
-	w.mu.Lock()
+	w.lock()
 	defer w.mu.Unlock()
 	w.status, w.phase, w.declared, w.written = status, ended, -1, 0
 	DropContentFields(w.out.Header())
@@ -89,11 +89,17 @@ func (w *Writer) SealEmpty(status int) {
 // Close gives back what is held. It never signs, so it is safe during a panic,
 // which is how a handler breaks a response off.
 func (w *Writer) Close() {
-	w.mu.Lock()
+	w.lock()
 	defer w.mu.Unlock()
-	defer w.drop()
+	defer w.recycle()
 	w.sendUnsigned()
-	w.phase = ended
+}
+
+func (w *Writer) recycle() {
+	w.drop()
+	*w.response = response{}
+	responses.Put(w.response)
+	w.response = nil
 }
 
 func (w *Writer) drop() {

@@ -81,7 +81,7 @@ func (s *Seal) digest() digest.Algorithm {
 
 // Add makes the response carry more seals. The most generous limits apply.
 func (w *Writer) Add(seals ...*Seal) {
-	w.mu.Lock()
+	w.lock()
 	defer w.mu.Unlock()
 	request := w.config.Request
 	for i, s := range seals {
@@ -110,7 +110,7 @@ func (w *Writer) Add(seals ...*Seal) {
 
 // Seals returns all that have been added.
 func (w *Writer) Seals() []*Seal {
-	w.mu.Lock()
+	w.lock()
 	defer w.mu.Unlock()
 	return w.seals
 }
