@@ -82,8 +82,7 @@ func (d *draft) attach(parameters, signature []byte) error {
 	var room [768]byte
 	text := append(appendLabel(room[:0], section[inputField], label), parameters...)
 	inputLength := len(text)
-	text = append(appendLabel(text, section[signatureField], label), ':')
-	both := string(append(base64.StdEncoding.AppendEncode(text, signature), ':'))
+	both := string(appendBytes(appendLabel(text, section[signatureField], label), signature))
 	lines := []string{both[:inputLength], both[inputLength:]}
 	section[inputField], section[signatureField] = lines[:1:1], lines[1:]
 	return nil
@@ -95,6 +94,11 @@ func appendLabel(dst []byte, earlier []string, label string) []byte {
 		dst = append(append(dst, line...), ", "...)
 	}
 	return append(append(dst, label...), '=')
+}
+
+// appendBytes appends a byte sequence of RFC 9651.
+func appendBytes(text, value []byte) []byte {
+	return append(base64.StdEncoding.AppendEncode(append(text, ':'), value), ':')
 }
 
 // relabel is safe because a label is not part of the signature base.

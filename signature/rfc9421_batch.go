@@ -69,15 +69,16 @@ func (s *Signer) SignBatch(ctx context.Context, messages []*Message) error {
 
 func (t *Template) signAll(messages []*Message, key *keys.Key, now time.Time) error {
 	drafts, leaves, parameters := make([]draft, len(messages)), make([]batch.Leaf, len(messages)), make([][]byte, len(messages))
+	algorithm := templateTraits.AlgorithmFor(key)
 	for i, m := range messages {
 		drafts[i].m = m
-		base, paramsAt, err := drafts[i].write(nil, t, key, now)
+		base, paramsAt, err := drafts[i].write(nil, t, key, t.algorithmName(algorithm), now)
 		if err != nil {
 			return err
 		}
 		leaves[i], parameters[i] = batch.NewLeaf(base), base[paramsAt:]
 	}
-	tree, err := batch.Sign(leaves, rootSigner(key, templateTraits.AlgorithmFor(key)))
+	tree, err := batch.Sign(leaves, rootSigner(key, algorithm))
 	for i := 0; i < len(drafts) && err == nil; i++ {
 		err = drafts[i].attach(parameters[i], tree.Value(i))
 	}

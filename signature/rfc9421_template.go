@@ -152,24 +152,35 @@ func (t *Template) sign(m *Message, key *keys.Key, now time.Time, inTrailer bool
 	d := &room.draft
 	*d = draft{m: m, inTrailer: inTrailer, components: room.components[:0]}
 	defer func() { *d = draft{} }() // the pool must not keep the message
-	base, paramsAt, err := d.write(room.base[:0], t, key, now)
+	algorithm := templateTraits.AlgorithmFor(key)
+	base, paramsAt, err := d.write(room.base[:0], t, key, t.algorithmName(algorithm), now)
 	if err != nil {
 		return err
 	}
-	var signature []byte
-	if algorithm := templateTraits.AlgorithmFor(key); t.Batch {
-		signature, err = m.queues.of(key, algorithm).Sign(base, rootSigner(key, algorithm))
-	} else {
-		signature, err = key.Sign(algorithm, base)
-	}
+	signature, err := t.signBase(m, key, algorithm, base)
 	if err != nil {
 		return err
 	}
 	return d.attach(base[paramsAt:], signature)
 }
 
+// algorithmName is the value of alg.
+func (t *Template) algorithmName(algorithm keys.Algorithm) keys.Algorithm {
+	if t.Batch {
+		return batchPrefix + algorithm
+	}
+	return algorithm
+}
+
+func (t *Template) signBase(m *Message, key *keys.Key, algorithm keys.Algorithm, base []byte) ([]byte, error) {
+	if t.Batch {
+		return m.queues.of(key, algorithm).Sign(base, rootSigner(key, algorithm))
+	}
+	return key.Sign(algorithm, base)
+}
+
 // write appends the base, in which the value of @signature-params starts at paramsAt.
-func (d *draft) write(dst []byte, t *Template, key *keys.Key, now time.Time) (base []byte, paramsAt int, err error) {
+func (d *draft) write(dst []byte, t *Template, key *keys.Key, algorithm keys.Algorithm, now time.Time) (base []byte, paramsAt int, err error) {
 	isRequest := d.m.Status == 0
 	d.digest, d.label, d.expires = t.Digest, t.Label, t.Expires
 	if isRequest || slices.Contains(t.Params, "expires") {
@@ -182,10 +193,6 @@ func (d *draft) write(dst []byte, t *Template, key *keys.Key, now time.Time) (ba
 	if sendsNonce || slices.Contains(t.Params, "nonce") {
 		d.nonce = rand.Text()
 	}
-	algorithm := templateTraits.AlgorithmFor(key)
-	if t.Batch {
-		algorithm = batchPrefix + algorithm
-	}
 	base, paramsAt, err = d.appendBase(dst, t, key, algorithm)
 	return d.appendParameters(base, t, key.ID(), algorithm, now), paramsAt, err
 }
@@ -194,14 +201,6 @@ func (d *draft) write(dst []byte, t *Template, key *keys.Key, now time.Time) (ba
 // list of components, which starts at paramsAt.
 func (d *draft) appendBase(dst []byte, t *Template, key *keys.Key, algorithm keys.Algorithm) (base []byte, paramsAt int, err error) {
 	m := d.m
-	if d.isUsual(t) {
-		if err := m.settleDigest(d.digest, true); err != nil {
-			return nil, 0, err
-		}
-		if base, paramsAt, ok := d.appendUsualBase(dst); ok {
-			return base, paramsAt, nil
-		}
-	}
 	if t.Negotiate && !d.inTrailer {
 		addVary(m.Header, "Accept-Signature")
 	}

@@ -2,42 +2,148 @@ package signature_test
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/caddyhttpsignature/caddy-http-signature/digest"
 	. "github.com/caddyhttpsignature/caddy-http-signature/internal/testkit"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
+	"github.com/caddyhttpsignature/caddy-http-signature/signature/keys"
 )
 
-// An amended template with no changes takes the general way.
+// generalWay hides from a signer that its scheme is a template, so that it takes no short cut.
+type generalWay struct{ signature.Template }
+
+// twins are two signers that differ only in the short cut.
+type twins struct {
+	short, general *signature.Signer
+	keys           keys.Sources
+	now            time.Time
+}
+
+func newTwins(template signature.Template) *twins {
+	w := &twins{keys: keys.Sources{keys.NewSet(Secret("k", "a-secret-for-the-test"))}, now: Epoch}
+	signer := func(scheme signature.SigningScheme) *signature.Signer {
+		config := signature.SignerConfig{Direction: signature.Responses, Keys: &w.keys, Scheme: scheme, MaxBody: 100, Now: func() time.Time { return w.now }}
+		return Must(signature.NewSigner(config))
+	}
+	w.short, w.general = signer(template), signer(generalWay{template})
+	return w
+}
+
+func (w *twins) agree(t *testing.T, response func() *signature.Message) {
+	t.Helper()
+	sign := func(signer *signature.Signer) string {
+		m := response()
+		if err := signer.Sign(t.Context(), m); err != nil {
+			return err.Error()
+		}
+		return fmt.Sprint(m.Header)
+	}
+	Equal(t, sign(w.short), sign(w.general))
+}
+
+// responseWith takes fields a line each. The request gets them too.
+func responseWith(status int, request signature.Message, fields, body string) *signature.Message {
+	header := http.Header{}
+	for line := range strings.SplitSeq(fields, "\n") {
+		name, value, _ := strings.Cut(line, ":")
+		if name == strings.ToLower(name) || name == http.CanonicalHeaderKey(name) { // two odd spellings have no order
+			header[name] = append(header[name], value)
+		}
+	}
+	request.Scheme, request.Header = "http", header.Clone()
+	r := &http.Response{StatusCode: status, Header: header, ContentLength: -1, Body: io.NopCloser(strings.NewReader(body))}
+	m := signature.NewResponse(r, &request)
+	m.Trailer = nil
+	return m
+}
+
+var templatesNearTheDefault = []signature.Template{
+	{}, {Cacheable: true}, {Label: "edge", Tag: `a"b`}, {Digest: digest.SHA512}, {Expires: time.Minute}, {Expires: signature.Off},
+	{Expires: 1500 * time.Millisecond}, {Params: []string{"expires", "created"}}, {Negotiate: true},
+	{Components: signature.MustParseComponents("@status")},
+}
+
 func FuzzTheShortCutSignsAsTheGeneralWayDoes(f *testing.F) {
 	for _, fields := range []string{
-		"", "Content-Type:text/plain", "Content-Type: a \nContent-Encoding:gzip\nLocation:/b\nContent-Digest:stale", "content-type:a",
+		"", "Content-Type:text/plain", "Content-Type: a \nContent-Encoding:\tgzip\nLocation:/b", "Content-Digest:stale", "content-type:a",
 		"Content-Type:a\nContent-Type:b", "Location:/é", "Location:", "Location:a\rb", "Signature-Input:a=()\nSignature:a=:YQ==:",
+		"Signature:a", "Signature-Input:a", "Repr-Digest:sha-256=:YQ==:", "Want-Content-Digest:sha-512=9", "content-digest:a",
 	} {
-		f.Add(uint16(200), "GET", "A.test:80", "/a?b", fields)
+		f.Add(uint16(200), "GET", "A.test:80", "/a?b", fields, "body")
 	}
-	f.Add(uint16(304), "HEAD", "a.test", "http://a.test?", "Content-Digest:a")
-	f.Add(uint16(404), "OPTIONS", "", "*", "")
-	f.Add(uint16(200), "GET", "a.test/b", "/", "")
-	f.Add(uint16(200), "GET", "é.test", "/é", "")
-	key, general := Secret("k", "a-secret-for-the-test"), Must(signature.Template{}.Amend(signature.Responses))
-	f.Fuzz(func(t *testing.T, status uint16, method, host, target, fields string) {
-		sign := func(template signature.Template) string {
-			request := &signature.Message{Method: method, Scheme: "http", Authority: host, Target: target}
-			m := &signature.Message{Status: max(int(status), 100), Header: http.Header{}, Request: request}
-			for line := range strings.SplitSeq(fields, "\n") {
-				name, value, _ := strings.Cut(line, ":")
-				if name == strings.ToLower(name) || name == http.CanonicalHeaderKey(name) { // two odd spellings have no order
-					m.Header[name] = append(m.Header[name], value)
-				}
-			}
-			if err := template.Sign(m, key, Epoch); err != nil {
-				return err.Error()
-			}
-			return fmt.Sprint(m.Header)
+	f.Add(uint16(304), "GET", "a.test", "/", "", "")
+	f.Add(uint16(200), "HEAD", "a.test", "http://a.test?", "", "")
+	f.Add(uint16(200), "CONNECT", "a.test:443", "a.test:443", "", "")
+	f.Add(uint16(404), "OPTIONS", "", "*", "", "")
+	f.Add(uint16(200), "GET", "a.test/b", "/", "", "")
+	f.Add(uint16(200), "GET", "é.test", "/", "", "")
+	f.Add(uint16(200), "GET", "a.test", "/é", "", "")
+	f.Add(uint16(200), "GÉT", "a.test", "/", "", "")
+	f.Add(uint16(200), "GET", "a.test", "/", "", strings.Repeat("x", 101))
+	f.Fuzz(func(t *testing.T, status uint16, method, host, target, fields, body string) {
+		for _, template := range templatesNearTheDefault {
+			newTwins(template).agree(t, func() *signature.Message {
+				return responseWith(max(int(status), 100), signature.Message{Method: method, Authority: host, Target: target}, fields, body)
+			})
 		}
-		Equal(t, sign(signature.Template{}), sign(general))
 	})
+}
+
+func TestTheShortCutFollowsTheClockTheKeyAndTheFields(t *testing.T) {
+	for _, template := range templatesNearTheDefault {
+		w := newTwins(template)
+		check := func() {
+			for _, fields := range []string{"", "Content-Type:a", "Location:/b", "Content-Type:a\nContent-Encoding:br"} {
+				w.agree(t, func() *signature.Message {
+					return responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, fields, "body")
+				})
+			}
+		}
+		for range 4 {
+			check()
+			w.now = w.now.Add(600 * time.Millisecond)
+		}
+		check()
+		w.keys = keys.Sources{keys.NewSet(Key(keys.Ed25519, "next"))}
+		check()
+	}
+}
+
+func TestTheShortCutLeavesUnusualMessagesToTheGeneralWay(t *testing.T) {
+	key := Secret("client", "a-secret-for-the-test")
+	verifier := Must(signature.NewVerifier(signature.VerifierConfig{Keys: keys.NewSet(key), Now: func() time.Time { return Epoch }}))
+	verified := Sign(ReadRequest("GET / HTTP/1.1\nHost: a.test\nAuthorization: a\n\n"), signature.Template{}, key)
+	Expect(t, verifier, verified, Verified)
+	for _, change := range []func(*signature.Message){
+		func(m *signature.Message) { m.Streaming = true },
+		func(m *signature.Message) { m.Request = nil },
+		func(m *signature.Message) { Check(signature.Digester{Algorithm: digest.SHA512}.Add(m)) },
+		func(m *signature.Message) { m.Request = verified },
+		func(m *signature.Message) {
+			m.Trailer = &http.Header{"Signature-Input": {"sig1=()"}, "Signature": {"sig1=:YQ==:"}}
+		},
+	} {
+		for _, template := range templatesNearTheDefault {
+			newTwins(template).agree(t, func() *signature.Message {
+				m := responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, "", "body")
+				change(m)
+				return m
+			})
+		}
+	}
+}
+
+func TestAResponseWithANonceTakesNoShortCut(t *testing.T) {
+	signer, inputs := newTwins(signature.Template{Nonce: new(true)}).short, map[string]bool{}
+	for range 2 {
+		m := responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, "", "body")
+		Check(signer.Sign(t.Context(), m))
+		inputs[m.Header.Get("Signature-Input")] = true
+	}
+	Equal(t, len(inputs), 2)
 }

@@ -33,9 +33,10 @@ type SignerConfig struct {
 
 // Signer adds signatures to messages. It is safe for concurrent use.
 type Signer struct {
-	config SignerConfig
-	traits Traits
-	queues batchQueues
+	config   SignerConfig
+	traits   Traits
+	queues   batchQueues
+	shortCut *shortCut // nil for most schemes
 }
 
 // NewSigner returns a signer, or says what in config contradicts itself.
@@ -61,7 +62,7 @@ func NewSigner(config SignerConfig) (*Signer, error) {
 			return nil, whyNoneSigns(all)
 		}
 	}
-	return &Signer{config: config, traits: traits}, nil
+	return &Signer{config: config, traits: traits, shortCut: shortCutFor(config.Scheme, config.Direction)}, nil
 }
 
 // Traits returns the traits of the signer's scheme.
@@ -87,7 +88,14 @@ func (s *Signer) Sign(ctx context.Context, m *Message) error {
 	if needsOne, err := s.takeUp(m); !needsOne {
 		return err
 	}
-	return s.withKeys(ctx, func(key *keys.Key, now time.Time) error { return s.config.Scheme.Sign(m, key, now) })
+	return s.withKeys(ctx, func(key *keys.Key, now time.Time) error {
+		if s.shortCut != nil {
+			if isDone, err := s.shortCut.sign(m, key, now); isDone {
+				return err
+			}
+		}
+		return s.config.Scheme.Sign(m, key, now)
+	})
 }
 
 // takeUp readies m for this signer, and reports whether it is to get a signature.
