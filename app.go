@@ -167,7 +167,7 @@ func (a *App) managedKey(ctx caddy.Context, name string) (*managed.Key, error) {
 		return key, nil
 	}
 	logger := ctx.Logger()
-	key, err := managed.New(a.storage, name, time.Now, func(err error) {
+	key, err := managed.New(a.storage, name, managed.Clock{Now: time.Now, Since: time.Since}, func(err error) {
 		logger.Error("keeping the managed key as last read", zap.Error(err))
 	})
 	if err == nil {

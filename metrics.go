@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/bots"
+	"github.com/caddyhttpsignature/caddy-http-signature/internal/uptime"
 	"github.com/caddyhttpsignature/caddy-http-signature/nonce"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 )
@@ -56,11 +57,6 @@ func registerMetrics(registry *prometheus.Registry) error {
 	return failure
 }
 
-var processStart = time.Now()
-
-// sinceStart reads only the monotonic clock, at half the cost of [time.Now].
-func sinceStart() time.Duration { return time.Since(processStart) }
-
 // verifyMetrics holds the series of the usual results, so that those need no look-up.
 type verifyMetrics struct {
 	direction string
@@ -88,7 +84,7 @@ func newVerifyMetrics(direction signature.Direction, schemes []signature.Traits)
 func (m *verifyMetrics) countVerified(scheme string, start time.Duration) {
 	series := m.schemes[scheme]
 	series.verified.Inc()
-	series.duration.Observe((sinceStart() - start).Seconds())
+	series.duration.Observe((uptime.Now() - start).Seconds())
 }
 
 func (m *verifyMetrics) countRefused(refusal *signature.Error, start time.Duration) {
@@ -97,7 +93,7 @@ func (m *verifyMetrics) countRefused(refusal *signature.Error, start time.Durati
 		return
 	}
 	verifications.WithLabelValues(m.direction, refusal.Scheme, string(refusal.Reason.Outcome()), string(refusal.Reason)).Inc()
-	m.schemes[refusal.Scheme].duration.Observe((sinceStart() - start).Seconds())
+	m.schemes[refusal.Scheme].duration.Observe((uptime.Now() - start).Seconds())
 }
 
 func newSignMetrics(direction signature.Direction, scheme string) func(time.Duration, error) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caddyhttpsignature/caddy-http-signature/signature/keys"
 )
@@ -15,8 +16,9 @@ var errNotRunning = errors.New("the config is not running")
 type Gate struct {
 	Storage
 
-	opened chan struct{}
-	ended  <-chan struct{}
+	hasOpened atomic.Bool // cheaper to ask than opened
+	opened    chan struct{}
+	ended     <-chan struct{}
 
 	mu   sync.RWMutex // read-locked for as long as a storage lock is held
 	open bool
@@ -33,6 +35,7 @@ func (g *Gate) Open() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.open = true
+	g.hasOpened.Store(true)
 	close(g.opened)
 }
 
@@ -52,26 +55,17 @@ type gatedKey struct {
 }
 
 func (k gatedKey) Lookup(ctx context.Context, id string) ([]*keys.Key, error) {
-	if !k.gate.hasOpened() {
+	if !k.gate.hasOpened.Load() {
 		select {
 		case <-k.gate.opened:
 		case <-k.gate.ended:
 		case <-ctx.Done():
 		}
 	}
-	if !k.gate.hasOpened() {
+	if !k.gate.hasOpened.Load() {
 		return nil, errNotRunning
 	}
 	return k.key.Lookup(ctx, id)
-}
-
-func (g *Gate) hasOpened() bool {
-	select {
-	case <-g.opened:
-		return true
-	default:
-		return false
-	}
 }
 
 // Lock implements [Storage].

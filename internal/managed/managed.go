@@ -47,11 +47,17 @@ type Storage interface {
 	Unlock(ctx context.Context, name string) error
 }
 
+// Clock tells the time. Every signature asks for Since, which costs half of Now.
+type Clock struct {
+	Now   func() time.Time
+	Since func(time.Time) time.Duration
+}
+
 // Key is a [keys.Source] of one managed key, with its predecessors and successor.
 type Key struct {
 	storage Storage
 	name    string
-	now     func() time.Time
+	clock   Clock
 	onError func(error)
 
 	mu        sync.Mutex
@@ -70,11 +76,11 @@ type view struct {
 
 // New returns the named key. It touches storage only when the key is first needed.
 // onError hears of storage that fails after that.
-func New(storage Storage, name string, now func() time.Time, onError func(error)) (*Key, error) {
+func New(storage Storage, name string, clock Clock, onError func(error)) (*Key, error) {
 	if !validName.MatchString(name) {
 		return nil, fmt.Errorf("the managed key's name %q must be lower-case letters, digits and _.-", name)
 	}
-	return &Key{storage: storage, name: name, now: now, onError: onError}, nil
+	return &Key{storage: storage, name: name, clock: clock, onError: onError}, nil
 }
 
 // Configure sets the options that are not zero. Every mention of a key may give
@@ -129,7 +135,7 @@ func (k *Key) Lookup(ctx context.Context, id string) ([]*keys.Key, error) {
 		return v.set.Lookup(ctx, id)
 	}
 	// Or each request in the queue would wait out a hung storage in turn.
-	if v == nil && k.now().Sub(k.failedAt).Abs() < retryPause {
+	if v == nil && k.clock.Since(k.failedAt).Abs() < retryPause {
 		return nil, k.failure
 	}
 	// A client that hangs up must not leave the storage lock held.
@@ -139,17 +145,17 @@ func (k *Key) Lookup(ctx context.Context, id string) ([]*keys.Key, error) {
 	if err != nil {
 		err = fmt.Errorf("managed key at %s: %w", k.path(), err)
 		if v == nil {
-			k.failure, k.failedAt = err, k.now()
+			k.failure, k.failedAt = err, k.clock.Now()
 			return nil, err
 		}
 		k.onError(err)
 		set = v.set
 	}
-	k.view.Store(&view{set: set, readAt: k.now()})
+	k.view.Store(&view{set: set, readAt: k.clock.Now()})
 	return set.Lookup(ctx, id)
 }
 
-func (k *Key) age(v *view) time.Duration { return k.now().Sub(v.readAt).Abs() }
+func (k *Key) age(v *view) time.Duration { return k.clock.Since(v.readAt).Abs() }
 
 func (k *Key) path() string {
 	return fmt.Sprintf("http_signature/keys/%s/%s.json", k.name, k.keyAlgorithm())
@@ -157,7 +163,7 @@ func (k *Key) path() string {
 
 func (k *Key) refresh(ctx context.Context) (*keys.Set, error) {
 	r, err := k.load(ctx)
-	if err == nil && r.needsKey(k.now(), k.rotate) {
+	if err == nil && r.needsKey(k.clock.Now(), k.rotate) {
 		r, err = k.extend(ctx)
 	}
 	if err != nil {
@@ -191,10 +197,10 @@ func (k *Key) extend(ctx context.Context) (*record, error) {
 		}
 	}()
 	r, err := k.load(ctx)
-	if err != nil || !r.needsKey(k.now(), k.rotate) {
+	if err != nil || !r.needsKey(k.clock.Now(), k.rotate) {
 		return r, err
 	}
-	if err := r.addKey(k.keyAlgorithm(), k.now()); err != nil {
+	if err := r.addKey(k.keyAlgorithm(), k.clock.Now()); err != nil {
 		return nil, err
 	}
 	data, err := r.marshal()

@@ -51,7 +51,8 @@ func (s *storage) Lock(context.Context, string) error   { s.lock.Lock(); return 
 func (s *storage) Unlock(context.Context, string) error { s.lock.Unlock(); return nil }
 
 func open(s *storage, clock *Clock, rotate time.Duration) *managed.Key {
-	key := Must(managed.New(s, "default", clock.Now, func(error) {}))
+	since := func(start time.Time) time.Duration { return clock.Now().Sub(start) }
+	key := Must(managed.New(s, "default", managed.Clock{Now: clock.Now, Since: since}, func(error) {}))
 	Check(key.Configure("", rotate))
 	return key
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddyhttpsignature/caddy-http-signature/digest"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/fields"
+	"github.com/caddyhttpsignature/caddy-http-signature/internal/uptime"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 )
 
@@ -63,10 +64,10 @@ func (s *Seal) applyToTrailer(ctx context.Context, m *signature.Message) error {
 }
 
 func (s *Seal) observed(ctx context.Context, m *signature.Message, sign func(context.Context, *signature.Message) error) error {
-	start := time.Now()
+	start := uptime.Now()
 	err := sign(ctx, m)
 	if s.Observe != nil && !errors.Is(err, errHashAbandoned) {
-		s.Observe(time.Since(start), err)
+		s.Observe(uptime.Now()-start, err)
 	}
 	return err
 }

@@ -12,10 +12,10 @@ func Declared(h http.Header) bool {
 	if flag, _, _ := strings.Cut(first(h["Incremental"]), ";"); flag == "?1" {
 		return true
 	}
-	mediaType := strings.ToLower(first(h["Content-Type"]))
+	mediaType := first(h["Content-Type"])
 	// A gRPC answer with its status in the header has no body, and must get no trailer.
-	return strings.HasPrefix(mediaType, "text/event-stream") ||
-		strings.HasPrefix(mediaType, "application/grpc") && h["Grpc-Status"] == nil
+	return startsWith(mediaType, "text/event-stream") ||
+		startsWith(mediaType, "application/grpc") && h["Grpc-Status"] == nil
 }
 
 func first(lines []string) string {
@@ -23,4 +23,8 @@ func first(lines []string) string {
 		return ""
 	}
 	return lines[0]
+}
+
+func startsWith(mediaType, prefix string) bool {
+	return len(mediaType) >= len(prefix) && strings.EqualFold(mediaType[:len(prefix)], prefix)
 }
