@@ -17,8 +17,10 @@ import (
 
 const (
 	// maxChunk is held in memory until it has verified. Clients send 64 KiB.
-	maxChunk         = 16 << 20
-	maxTrailerFields = 8
+	maxChunk = 16 << 20
+
+	// maxTrailerLines counts the signature, and the empty lines that some senders put in.
+	maxTrailerLines = 16
 )
 
 var (
@@ -128,7 +130,7 @@ func (c *chunks) readChunk() *signature.Error {
 
 func (c *chunks) readTrailer() *signature.Error {
 	var fields strings.Builder
-	for range 2 * maxTrailerFields { // some senders put empty lines between them
+	for range maxTrailerLines {
 		line, failure := c.readLine()
 		if failure != nil {
 			return failure
@@ -141,7 +143,7 @@ func (c *chunks) readTrailer() *signature.Error {
 			fields.WriteString(line + "\n")
 		}
 	}
-	return incomplete("the trailer has no x-amz-trailer-signature")
+	return incomplete(fmt.Sprintf("the trailer has no x-amz-trailer-signature in its first %d lines", maxTrailerLines))
 }
 
 // readLine is bounded by the source's buffer.

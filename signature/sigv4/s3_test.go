@@ -94,6 +94,14 @@ func TestASignedTrailerGoesOnAsAnUnsignedOne(t *testing.T) {
 	Equal(t, got+string(reason), "bad_signature")
 }
 
+func TestATrailerHasAtMost16Lines(t *testing.T) {
+	for fields, want := range map[int]signature.Reason{15: Verified, 16: signature.Malformed} {
+		r, s := upload(2, true)
+		_, reason := opened(r, s.Chunk("aa")+s.Trailer(strings.TrimSpace(strings.Repeat("x-a:b\n", fields))))
+		Equal(t, reason, want)
+	}
+}
+
 // The example in Amazon's "Signature Calculations for the Authorization Header:
 // Transferring Payload in Multiple Chunks".
 func TestAmazonsChunkedExample(t *testing.T) {
