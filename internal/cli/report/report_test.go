@@ -3,6 +3,7 @@ package report_test
 import (
 	"bytes"
 	"compress/gzip"
+	"encoding/json"
 	"fmt"
 	"io"
 	"strings"
@@ -86,6 +87,35 @@ func TestMadeUpClientsAreBoundedAndCrowdOutNoProvedOne(t *testing.T) {
 	Contains(t, summary(sum, strings.NewReader(flood.String()+line(1, `"outcome":"verified","identity":"alice"`))), "(others) unknown_key 2000")
 	Equal(t, len(sum.Clients), 10_002)
 	Equal(t, sum.Clients[10_001].Client, "alice")
+}
+
+func TestTheFirstRowPastALimitIsOthers(t *testing.T) {
+	for facts, limit := range map[string]int{
+		`"outcome":"verified","identity":"%d"`:                   10_000,
+		`"outcome":"unverified","claimed_key_id":"%d"`:           10_000,
+		`"bot_verdict":"signed","bot_claimed":"https://%d.test"`: 2000,
+		`"bot_verdict":"claimed","bot_claimed":"bot-%d"`:         4000,
+	} {
+		for rows, wantsOthers := range map[int]bool{limit: false, limit + 1: true} {
+			var lines strings.Builder
+			for i := range rows {
+				lines.WriteString(line(0, fmt.Sprintf(facts, i)))
+			}
+			sum := new(report.Report)
+			summary(sum, strings.NewReader(lines.String()))
+			Equal(t, bytes.Contains(Must(json.Marshal(sum)), []byte("(others)")), wantsOthers)
+		}
+	}
+}
+
+func TestAForgedLogsReasonsAreBoundedToo(t *testing.T) {
+	var lines strings.Builder
+	for i := range 30_100 {
+		lines.WriteString(line(0, fmt.Sprintf(`"outcome":"invalid","reason":"%d"`, i)))
+	}
+	sum := new(report.Report)
+	summary(sum, strings.NewReader(lines.String()))
+	Equal(t, len(sum.Clients), 30_000+1)
 }
 
 func FuzzLog(f *testing.F) {
