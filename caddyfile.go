@@ -236,7 +236,7 @@ func (b *Bots) parse(d *caddyfile.Dispenser) error {
 		return err
 	}
 	return options{
-		"catalog":        value(option.Words(&b.Catalogs).Named("<file>...")),
+		"catalog":        value(option.Files(&b.Catalogs)),
 		"builtin":        value(option.Switch(&b.Builtin)),
 		"impostors":      value(option.Choice(&b.Impostors, impostorsPass, impostorsRefuse)),
 		"resolver":       value(option.Word(&b.Resolver).Named("<host:port>")),

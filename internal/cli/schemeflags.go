@@ -57,7 +57,7 @@ func (f *optionFlag) Type() string {
 // lines returns the arguments of each line that a Caddyfile would have for the flag.
 func (f *optionFlag) lines(kind option.Kind) (lines [][]string) {
 	texts := f.texts
-	if kind != option.List && kind != option.Repeated {
+	if kind != option.List && kind != option.Paths && kind != option.Repeated {
 		texts = texts[len(texts)-1:] // the last one counts, as with any flag
 	}
 	for _, text := range texts {
@@ -73,8 +73,6 @@ func (f *optionFlag) lines(kind option.Kind) (lines [][]string) {
 			if duration < 0 {
 				lines = append(lines, []string{"off"})
 			}
-		case strings.HasPrefix(f.option.Usage, "<file>"): // a name may have spaces and commas
-			lines = append(lines, []string{text})
 		case kind == option.List && !strings.Contains(text, ";"):
 			lines = append(lines, strings.Fields(strings.ReplaceAll(text, ",", " ")))
 		case kind == option.List, kind == option.Repeated:

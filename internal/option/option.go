@@ -33,6 +33,7 @@ const (
 	Duration             // the same, of a duration
 	Bare                 // no argument
 	List                 // one or more; further lines add to it
+	Paths                // a list of file names, which may have spaces and commas
 	Repeated             // each line is one item
 )
 
@@ -156,6 +157,11 @@ func Words[T ~string](target *[]T) Value {
 		}
 		return nil
 	}}
+}
+
+// Files is the names of one or more files.
+func Files(target *[]string) Value {
+	return Value{Paths, "<file>...", Words(target).Set}
 }
 
 // ReadLine sets the value from the Caddyfile line whose first word d stands on.

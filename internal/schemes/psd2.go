@@ -27,7 +27,7 @@ func (s *psd2Verify) Options() []Option {
 	return []Option{
 		{Word: "issuers", Value: option.Word(&s.Issuers).Named("<pem file>"), Help: "the authorities to trust"},
 		{Word: "roles", Value: option.Words(&s.Roles).Named("<role>..."), Help: "the roles that a certificate must all have"},
-		{Word: "crl", Value: option.Words(&s.CRL).Named("<file>..."), Help: "lists of revoked certificates"},
+		{Word: "crl", Value: option.Files(&s.CRL), Help: "lists of revoked certificates"},
 	}
 }
 
