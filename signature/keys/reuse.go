@@ -12,17 +12,16 @@ const maxReusedText = 1024
 var textSeed = maphash.MakeSeed()
 
 // signedTexts holds one key's latest signatures. A text says in which second it
-// was made, so a popular response is signed once a second.
+// was made, so a popular response is signed once a second, or twice in a cold set.
 type signedTexts [256]signedSet
 
 // signedSet has several places, so that popular texts seldom push each other out.
-// It is one line of the processor's cache.
 type signedSet struct {
 	mu     sync.Mutex
 	hashes [setSize]uint64 // only to find the place
 	places *[setSize]signedText
 	next   int
-	misses int // in a row
+	misses int // in a row; see coldAfter
 }
 
 const (
@@ -78,7 +77,7 @@ func (s *signedSet) find(hash uint64, wanted *signedText) (signature []byte, isW
 			return bytes.Clone(place.signature), false
 		}
 	}
-	if s.misses < coldAfter {
+	if s.misses < coldAfter || s.places == nil {
 		s.misses++
 		return nil, true
 	}

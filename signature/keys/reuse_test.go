@@ -6,6 +6,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
 	"testing"
@@ -16,11 +17,15 @@ import (
 
 type countingSigner struct {
 	crypto.Signer
-	calls int
+	calls   int
+	failure error
 }
 
 func (s *countingSigner) Sign(random io.Reader, digest []byte, options crypto.SignerOpts) ([]byte, error) {
 	s.calls++
+	if s.failure != nil {
+		return nil, s.failure
+	}
 	return s.Signer.Sign(random, digest, options)
 }
 
@@ -64,4 +69,18 @@ func TestReuseReturnsAfterManyTextsThatAllDiffer(t *testing.T) {
 		Check(key.Verify(keys.ECDSAP256, text, Must(key.Sign(keys.ECDSAP256, text))))
 	}
 	Equal(t, private.calls, 2) // the first time, only its hash is noted
+}
+
+func TestReuseWorksForAKeyThatWasDownAtFirst(t *testing.T) {
+	private := &countingSigner{Signer: Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), failure: errors.New("the token is down")}
+	key := Must(keys.FromSigner(private))
+	for range 100 {
+		_, err := key.Sign(keys.ECDSAP256, []byte("popular"))
+		WantError(t, err, "down")
+	}
+	private.calls, private.failure = 0, nil
+	for range 10 {
+		Must(key.Sign(keys.ECDSAP256, []byte("popular")))
+	}
+	Equal(t, private.calls, 1)
 }
