@@ -73,6 +73,9 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 	var textRoom [256]byte
 	text := appendBytes(append(append(textRoom[:0], algorithm...), '='), sum)
 	digestLength := len(text)
+	if m.addedDigest != "" && m.addedDigest != string(text) { // the field needs both
+		return false, nil
+	}
 
 	room := draftRooms.Get().(*draftRoom)
 	defer draftRooms.Put(room)
@@ -92,6 +95,7 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 	both := string(appendBytes(append(text, input.label...), signature))
 	lines := []string{both[:digestLength], input.field, both[digestLength:]}
 	m.Header[contentDigestField], m.Header[inputField], m.Header[signatureField] = lines[0:1:1], lines[1:2:2], lines[2:]
+	m.addedDigest = lines[0]
 	return true, nil
 }
 
@@ -117,12 +121,12 @@ func isPlainHost(host string) bool {
 func (u *usualValues) read(h http.Header) bool {
 	for key, lines := range h {
 		switch key {
-		case contentDigestField, reprDigestField, signatureField:
+		case reprDigestField, signatureField:
 			return false
 		}
 		for i := range usualFields {
 			switch usual := usualFields[i].key; {
-			case len(key) != len(usual):
+			case len(key) != len(usual), key == usual && len(lines) == 0:
 			case key == usual && len(lines) == 1 && isBaseText(lines[0]):
 				u.values[i], u.present = strings.TrimSpace(lines[0]), u.present|1<<i
 			case strings.EqualFold(key, usual):

@@ -62,6 +62,10 @@ func responseWith(status int, request signature.Message, fields, body string) *s
 	return m
 }
 
+func page(fields string) *signature.Message {
+	return responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, fields, "body")
+}
+
 var templatesNearTheDefault = []signature.Template{
 	{}, {Cacheable: true}, {Label: "edge", Tag: `a"b`}, {Digest: digest.SHA512}, {Expires: time.Minute}, {Expires: signature.Off},
 	{Expires: 1500 * time.Millisecond}, {Params: []string{"expires", "created"}}, {Negotiate: true},
@@ -100,7 +104,7 @@ func TestTheShortCutFollowsTheClockTheKeyAndTheFields(t *testing.T) {
 		check := func() {
 			for _, fields := range []string{"", "Content-Type:a", "Location:/b", "Content-Type:a\nContent-Encoding:br"} {
 				w.agree(t, func() *signature.Message {
-					return responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, fields, "body")
+					return page(fields)
 				})
 			}
 		}
@@ -122,6 +126,8 @@ func TestTheShortCutLeavesUnusualMessagesToTheGeneralWay(t *testing.T) {
 	for _, change := range []func(*signature.Message){
 		func(m *signature.Message) { m.Streaming = true },
 		func(m *signature.Message) { m.Request = nil },
+		func(m *signature.Message) { m.Header["Content-Type"] = nil },
+		func(m *signature.Message) { Check(signature.Digester{}.Add(m)) },
 		func(m *signature.Message) { Check(signature.Digester{Algorithm: digest.SHA512}.Add(m)) },
 		func(m *signature.Message) { m.Request = verified },
 		func(m *signature.Message) {
@@ -130,7 +136,7 @@ func TestTheShortCutLeavesUnusualMessagesToTheGeneralWay(t *testing.T) {
 	} {
 		for _, template := range templatesNearTheDefault {
 			newTwins(template).agree(t, func() *signature.Message {
-				m := responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, "", "body")
+				m := page("")
 				change(m)
 				return m
 			})
@@ -138,10 +144,33 @@ func TestTheShortCutLeavesUnusualMessagesToTheGeneralWay(t *testing.T) {
 	}
 }
 
+func TestASecondSignerKnowsOfTheShortCutsDigest(t *testing.T) {
+	w, second := newTwins(signature.Template{}), newTwins(signature.Template{Digest: digest.SHA512}).general
+	signTwice := func(first *signature.Signer) string {
+		m := page("")
+		Check(first.Sign(t.Context(), m))
+		delete(m.Header, "Signature")
+		Check(second.Sign(t.Context(), m))
+		return fmt.Sprint(m.Header)
+	}
+	Equal(t, signTwice(w.short), signTwice(w.general))
+}
+
+func TestTheShortCutNamesABatchAsTheGeneralWayDoes(t *testing.T) {
+	w := newTwins(signature.Template{Batch: true})
+	w.keys = keys.Sources{keys.NewSet(Key(keys.Ed25519, "k"))}
+	inputFrom := func(signer *signature.Signer) string {
+		m := page("")
+		Check(signer.Sign(t.Context(), m))
+		return m.Header.Get("Signature-Input") // the value has a random salt
+	}
+	Equal(t, inputFrom(w.short), inputFrom(w.general))
+}
+
 func TestAResponseWithANonceTakesNoShortCut(t *testing.T) {
 	signer, inputs := newTwins(signature.Template{Nonce: new(true)}).short, map[string]bool{}
 	for range 2 {
-		m := responseWith(http.StatusOK, signature.Message{Method: "GET", Authority: "a.test", Target: "/"}, "", "body")
+		m := page("")
 		Check(signer.Sign(t.Context(), m))
 		inputs[m.Header.Get("Signature-Input")] = true
 	}
