@@ -110,7 +110,7 @@ func (h *Handler) isIdle() bool { return h.Bots == nil && !h.hasOtherAction() }
 
 func (h *Handler) hasOtherAction() bool { return len(h.Sign) > 0 || h.actsOnRequests() }
 
-// actsOnRequests leaves bots aside.
+// actsOnRequests reports whether h checks, answers or changes requests, apart from naming bots.
 func (h *Handler) actsOnRequests() bool {
 	return h.Verify != nil || h.Digest != nil || h.Publish != nil || h.IdentityHeader != ""
 }

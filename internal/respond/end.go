@@ -87,7 +87,8 @@ func (w *Writer) SealEmpty(status int) {
 }
 
 // Close gives back what is held. It never signs, so it is safe during a panic,
-// which is how a handler breaks a response off.
+// which is how a handler breaks a response off. After it, only the methods that a
+// handler can reach may be called.
 func (w *Writer) Close() {
 	w.lock()
 	defer w.mu.Unlock()
