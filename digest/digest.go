@@ -10,7 +10,6 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"crypto/sha512"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"hash"
@@ -67,8 +66,8 @@ func (a Algorithm) Of(content []byte) string {
 // Format returns the field value for a hash that is already computed.
 func (a Algorithm) Format(sum []byte) string {
 	var room [104]byte
-	value := append(append(room[:0], a...), "=:"...)
-	return string(append(base64.StdEncoding.AppendEncode(value, sum), ':'))
+	name := append(append(room[:0], a...), '=')
+	return string(sfv.AppendBytes(name, sum))
 }
 
 // Check compares every sha-256 and sha-512 value in the field's lines with the

@@ -2,7 +2,6 @@ package signature
 
 import (
 	"cmp"
-	"encoding/base64"
 	"net/http"
 	"slices"
 	"strconv"
@@ -82,7 +81,7 @@ func (d *draft) attach(parameters, signature []byte) error {
 	var room [768]byte
 	text := append(appendLabel(room[:0], section[inputField], label), parameters...)
 	inputLength := len(text)
-	both := string(appendBytes(appendLabel(text, section[signatureField], label), signature))
+	both := string(sfv.AppendBytes(appendLabel(text, section[signatureField], label), signature))
 	lines := []string{both[:inputLength], both[inputLength:]}
 	section[inputField], section[signatureField] = lines[:1:1], lines[1:]
 	return nil
@@ -94,11 +93,6 @@ func appendLabel(dst []byte, earlier []string, label string) []byte {
 		dst = append(append(dst, line...), ", "...)
 	}
 	return append(append(dst, label...), '=')
-}
-
-// appendBytes appends a byte sequence of RFC 9651.
-func appendBytes(text, value []byte) []byte {
-	return append(base64.StdEncoding.AppendEncode(append(text, ':'), value), ':')
 }
 
 // relabel is safe because a label is not part of the signature base.

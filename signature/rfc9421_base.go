@@ -2,7 +2,6 @@ package signature
 
 import (
 	"cmp"
-	"encoding/base64"
 	"fmt"
 	"strconv"
 	"strings"
@@ -78,7 +77,7 @@ func appendValue(dst []byte, m *Message, c *Component) ([]byte, error) {
 		}
 		line = strings.Trim(line, " \t")
 		if c.flags&flagBS != 0 {
-			dst = append(base64.StdEncoding.AppendEncode(append(dst, ':'), []byte(line)), ':')
+			dst = sfv.AppendBytes(dst, []byte(line))
 		} else {
 			dst = append(dst, line...)
 		}

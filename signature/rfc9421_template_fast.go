@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caddyhttpsignature/caddy-http-signature/digest"
+	"github.com/caddyhttpsignature/caddy-http-signature/internal/sfv"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature/keys"
 )
 
@@ -71,7 +72,7 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 
 	// The two values that differ each time share one string.
 	var textRoom [256]byte
-	text := appendBytes(append(append(textRoom[:0], algorithm...), '='), sum)
+	text := sfv.AppendBytes(append(append(textRoom[:0], algorithm...), '='), sum)
 	digestLength := len(text)
 	if m.addedDigest != "" && m.addedDigest != string(text) { // the field needs both
 		return false, nil
@@ -92,7 +93,7 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 		return true, err
 	}
 
-	both := string(appendBytes(append(text, input.label...), signature))
+	both := string(sfv.AppendBytes(append(text, input.label...), signature))
 	lines := []string{both[:digestLength], input.field, both[digestLength:]}
 	m.Header[contentDigestField], m.Header[inputField], m.Header[signatureField] = lines[0:1:1], lines[1:2:2], lines[2:]
 	m.addedDigest = lines[0]

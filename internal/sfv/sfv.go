@@ -2,6 +2,7 @@
 package sfv
 
 import (
+	"encoding/base64"
 	"regexp"
 	"strings"
 
@@ -81,4 +82,9 @@ func AppendString(dst []byte, s string) []byte {
 		dst = append(dst, s[i])
 	}
 	return append(dst, '"')
+}
+
+// AppendBytes appends value as a byte sequence.
+func AppendBytes(dst, value []byte) []byte {
+	return append(base64.StdEncoding.AppendEncode(append(dst, ':'), value), ':')
 }
