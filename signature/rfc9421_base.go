@@ -94,6 +94,8 @@ func (c *Component) lines(m *Message) ([]string, error) {
 	return fieldLines(trailer, c.name), err
 }
 
+func hasURLDelimiter(authority string) bool { return strings.ContainsAny(authority, "/?#@") }
+
 func appendDerived(dst []byte, m *Message, c *Component) ([]byte, error) {
 	switch c.name {
 	case "@status":
@@ -109,7 +111,7 @@ func appendDerived(dst []byte, m *Message, c *Component) ([]byte, error) {
 		if host == "" {
 			return nil, c.missing()
 		}
-		if strings.ContainsAny(host, "/?#@") { // or part of the path could pass for the host
+		if hasURLDelimiter(host) { // or part of the path could pass for the host
 			return nil, Errorf(Malformed, "the authority %.80q is not a host and port", host)
 		}
 		if c.name == "@authority" {

@@ -59,7 +59,8 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 		return false, nil
 	}
 	method, host, target := m.Request.Method, m.Request.Host(), m.Request.PathAndQuery()
-	if !isPlainHost(host) || !isBaseText(method) || !isBaseText(target) {
+	isPlainHost := host != "" && isBaseText(host) && !hasURLDelimiter(host)
+	if !isPlainHost || !isBaseText(method) || !isBaseText(target) {
 		return false, nil
 	}
 	algorithm := cmp.Or(s.template.Digest, digest.SHA256)
@@ -67,8 +68,6 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 	if err != nil {
 		return true, err
 	}
-	input := s.inputFor(fields.present, key, now)
-	path, query, _ := strings.Cut(target, "?")
 
 	// The two values that differ each time share one string.
 	var textRoom [256]byte
@@ -78,6 +77,8 @@ func (s *shortCut) sign(m *Message, key *keys.Key, now time.Time) (isDone bool, 
 		return false, nil
 	}
 
+	input := s.inputFor(fields.present, key, now)
+	path, query, _ := strings.Cut(target, "?")
 	room := draftRooms.Get().(*draftRoom)
 	defer draftRooms.Put(room)
 	base := strconv.AppendInt(append(room.base[:0], `"@status": `...), int64(m.Status), 10)
@@ -107,15 +108,6 @@ func (s *shortCut) suits(m *Message) bool {
 	}
 	coversRequestFields := !s.template.Cacheable && len(m.Request.covered) > 0
 	return !coversRequestFields && m.Request.Header["Want-Content-Digest"] == nil
-}
-
-func isPlainHost(host string) bool {
-	for i := range len(host) {
-		if c := host[i]; c <= ' ' || c > '~' || c == '/' || c == '?' || c == '#' || c == '@' {
-			return false
-		}
-	}
-	return host != ""
 }
 
 // read reports whether h is plain enough for the short cut.

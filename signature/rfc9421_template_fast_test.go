@@ -81,6 +81,8 @@ func FuzzTheShortCutSignsAsTheGeneralWayDoes(f *testing.F) {
 		f.Add(uint16(200), "GET", "A.test:80", "/a?b", fields, "body")
 	}
 	f.Add(uint16(304), "GET", "a.test", "/", "", "")
+	f.Add(uint16(304), "HEAD", "a.test", "http://a.test?", "Content-Digest:a", "")
+	f.Add(uint16(200), "GET", " a\t.test ", "/", "Content-Encoding:gzip\nLocation:/b\nContent-Digest:stale", "")
 	f.Add(uint16(200), "HEAD", "a.test", "http://a.test?", "", "")
 	f.Add(uint16(200), "CONNECT", "a.test:443", "a.test:443", "", "")
 	f.Add(uint16(404), "OPTIONS", "", "*", "", "")

@@ -45,7 +45,7 @@ func checkPolicy(m *Message, r *rule, c *Claim) error {
 // as the empty path, so that a signature for another path would seem to fit.
 func (m *Message) hasProperTarget() bool {
 	if m.Method == http.MethodConnect && !strings.HasPrefix(m.Target, "/") {
-		return !strings.ContainsAny(m.Target, "/?#@") // net/http would route a path that follows the port
+		return !hasURLDelimiter(m.Target) // net/http would route a path that follows the port
 	}
 	return m.PathAndQuery() != "" || m.Method == http.MethodOptions && m.Target == "*"
 }
