@@ -19,9 +19,9 @@ type signedTexts [256]signedSet
 type signedSet struct {
 	mu     sync.Mutex
 	hashes [setSize]uint64 // only to find the place
-	places *[setSize]signedText
 	next   int
 	misses int // in a row; see coldAfter
+	places [setSize]signedText
 }
 
 const (
@@ -69,7 +69,7 @@ func (s *signedSet) find(hash uint64, wanted *signedText) (signature []byte, isW
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for i := range s.hashes {
-		if s.hashes[i] != hash || s.places == nil {
+		if s.hashes[i] != hash {
 			continue
 		}
 		s.misses = 0
@@ -77,7 +77,7 @@ func (s *signedSet) find(hash uint64, wanted *signedText) (signature []byte, isW
 			return bytes.Clone(place.signature), false
 		}
 	}
-	if s.misses < coldAfter || s.places == nil {
+	if s.misses < coldAfter {
 		s.misses++
 		return nil, true
 	}
@@ -88,9 +88,6 @@ func (s *signedSet) find(hash uint64, wanted *signedText) (signature []byte, isW
 func (s *signedSet) add(hash uint64, made *signedText) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.places == nil {
-		s.places = new([setSize]signedText)
-	}
 	place := &s.places[s.claimPlace(hash)]
 	*place = signedText{made.form, append(place.text[:0], made.text...), append(place.signature[:0], made.signature...)}
 }
