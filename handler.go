@@ -43,11 +43,8 @@ func (h *Handler) serveWithin(limits site.Limits, w http.ResponseWriter, r *http
 		}))
 	}
 	e.takeUp(r, limits.MaxSize)
-	switch {
-	case len(h.seals) == 0:
+	if len(h.seals) == 0 {
 		return h.admit(w, r, e, next)
-	case h.onlySigns && !e.hasBody:
-		return h.sealed(w, r, e, h.seals, next)
 	}
 	return h.sealed(w, r, e, h.seals, caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		return h.admit(w, r, e, next)
