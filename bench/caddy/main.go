@@ -52,7 +52,7 @@ func main() {
 	defer upstream.Close()
 	write(dir, "rsa.key", testkit.Must(testkit.Must(keys.FromSigner(testkit.Must(rsa.GenerateKey(rand.Reader, 2048)))).PrivatePEM()))
 	defer startAgent(dir).stop()
-	inFirstRelease := slices.Concat(rows("redis://"+redis.address), responseRows(upstream.URL))
+	inFirstRelease := slices.Concat(coreRows("redis://"+redis.address), responseRows(upstream.URL))
 	all := slices.Concat(visitorRows(), inFirstRelease, batchRows(), scaleRows())
 	if *measure.Release != "" {
 		measure.BuildRelease(dir, `cd "$RELEASE"; GOTOOLCHAIN=$CADDY_TOOLCHAIN go build ./cmd/caddy`)

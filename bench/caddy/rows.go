@@ -76,7 +76,8 @@ func besideRespond(name, site string, l load) row {
 }
 
 func botLoad() load {
-	return load{key: testkit.Key(keys.Ed25519, ""), scheme: botauth.Template{Agent: "https://bot.example", Template: signature.Template{Expires: time.Hour}}}
+	scheme := botauth.Template{Agent: "https://bot.example", Expires: time.Hour}
+	return load{key: testkit.Key(keys.Ed25519, ""), scheme: scheme}
 }
 
 func visitorRows() []row {
@@ -90,13 +91,16 @@ func visitorRows() []row {
 	}
 }
 
-func rows(redisURL string) []row {
+func coreRows(redisURL string) []row {
 	bot := botLoad()
 	reused := bot
 	reused.oneRequest = true
 	client := load{key: testkit.Secret("client", secret), scheme: signature.Template{Nonce: new(false), Expires: signature.Off}}
 	nonces := load{key: client.key, scheme: signature.Template{}, passesOnce: true}
 	unsigned, download := load{}, load{oneRequest: true, large: true}
+	inMemory := side{site: hmac, load: nonces}
+	inRedis := inMemory
+	inRedis.global = "http_signature {\nnonce_store redis " + redisURL + "\n}"
 	return []row{
 		besideRespond("Ed25519 bot requests", fmt.Sprintf(bots, "enforce"), bot),
 		besideRespond("One bot signature, reused", fmt.Sprintf(bots, "enforce"), reused),
@@ -104,7 +108,7 @@ func rows(redisURL string) []row {
 		besideRespond("HMAC with nonces in memory", hmac, nonces),
 		besideRespond("Unsigned requests, `mode optional`", fmt.Sprintf(bots, "optional"), unsigned),
 		{"A signed 100 MiB file", "unsigned", side{site: sign + files, load: download}, side{site: files, load: download}},
-		{"HMAC with nonces in Redis", "in memory", side{global: "http_signature {\nnonce_store redis " + redisURL + "\n}", site: hmac, load: nonces}, side{site: hmac, load: nonces}},
+		{"HMAC with nonces in Redis", "in memory", inRedis, inMemory},
 	}
 }
 
