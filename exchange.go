@@ -46,42 +46,62 @@ type exchange struct {
 	holder   uint64
 }
 
-func exchangeOf(ctx context.Context) *exchange {
-	e, _ := caddyhttp.GetVar(ctx, exchangeVar).(*exchange)
-	return e
+func varsOf(ctx context.Context) map[string]any {
+	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
+	return vars
+}
+
+func exchangeOf(ctx context.Context) *exchange { return exchangeIn(varsOf(ctx)) }
+
+func exchangeIn(vars map[string]any) *exchange {
+	switch known := vars[exchangeVar].(type) {
+	case *exchange:
+		return known
+	case *loan:
+		return known.keep()
+	}
+	return nil
 }
 
 // resultsFor returns r's exchange, which may have no message yet.
 func resultsFor(r *http.Request) *exchange {
 	ctx := r.Context()
-	vars := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
-	if e, ok := vars[exchangeVar].(*exchange); ok {
+	vars := varsOf(ctx)
+	if e := exchangeIn(vars); e != nil {
 		return e
 	}
 	e := &exchange{replacer: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)}
 	e.replacer.Map(e.placeholder)
+	if ended, ok := vars[exchangeVar].(*loan); ok {
+		e.origins = ended.origins
+	}
 	vars[exchangeVar] = e
 	return e
 }
 
-// exchangeFor returns r's exchange, whose message is the request as it arrived,
-// before any rewrite.
+// exchangeFor returns r's exchange, with its message.
 func exchangeFor(r *http.Request) *exchange {
-	ctx, e := r.Context(), resultsFor(r)
-	if e.message != nil {
-		return e
+	e := resultsFor(r)
+	if e.message == nil {
+		e.describe(r, varsOf(r.Context()), new(signature.Message))
 	}
+	return e
+}
+
+// describe makes m the exchange's message: the request as it arrived, before any rewrite.
+func (e *exchange) describe(r *http.Request, vars map[string]any, m *signature.Message) {
 	body := r.Body
-	m := signature.NewRequest(r)
+	*m = *signature.NewRequest(r)
 	e.message, e.hasBody = m, m.Body != nil
 	r.Body = body // its owner wraps it
-	if original, ok := ctx.Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok && original.RequestURI != "" {
+	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok && original.RequestURI != "" {
 		m.Method, m.Target = original.Method, original.RequestURI
 	}
-	isTrusted, _ := caddyhttp.GetVar(ctx, caddyhttp.TrustedProxyVarKey).(bool)
-	e.origins = originsOf(m, isTrusted)
+	if e.origins == (origins{}) {
+		isTrusted, _ := vars[caddyhttp.TrustedProxyVarKey].(bool)
+		e.origins = originsOf(m, isTrusted)
+	}
 	m.SetOrigin(e.origins.forwarded)
-	return e
 }
 
 // leaseHolder is the same for every handler, so that two may dedupe one request.

@@ -38,13 +38,15 @@ func (e *exchange) facts() (facts [len(factNames)]string) {
 }
 
 // providePlaceholders gives them to a request that has no exchange yet, and may never need one.
-func providePlaceholders(ctx context.Context) {
-	ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer).Map(func(key string) (any, bool) {
+func providePlaceholders(ctx context.Context) *caddy.Replacer {
+	replacer := ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+	replacer.Map(func(key string) (any, bool) {
 		if !strings.HasPrefix(key, placeholderPrefix) {
 			return nil, false
 		}
 		return exchangeOf(ctx).placeholder(key)
 	})
+	return replacer
 }
 
 func (e *exchange) placeholder(key string) (any, bool) {

@@ -19,7 +19,18 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if h.onlyNamesBots && !isSigned(r) && h.passesAtOnce(w, r) {
 		return next.ServeHTTP(w, r)
 	}
-	e := exchangeFor(r)
+	if !h.onlySigns {
+		return h.serve(w, r, exchangeFor(r), next)
+	}
+	e, loan := borrowExchange(r)
+	err := h.serve(w, r, e, next)
+	if loan != nil && err == nil { // error routes need the exchange
+		loan.end()
+	}
+	return err
+}
+
+func (h *Handler) serve(w http.ResponseWriter, r *http.Request, e *exchange, next caddyhttp.Handler) error {
 	if e.hasBody {
 		a := arrival.For(r.Context())
 		a.Enter()

@@ -61,6 +61,7 @@ type Handler struct {
 	station
 	identityField   string
 	onlyNamesBots   bool // so an unsigned visitor needs no message
+	onlySigns       bool // so it notes no verdict, and may borrow its exchange
 	app             *App
 	seals           []*respond.Seal
 	routes          routeFacts
@@ -98,6 +99,7 @@ func (h *Handler) Provision(ctx caddy.Context) (err error) {
 	if h.seals, err = provisionSeals(ctx, h.app, signature.Responses, h.Digest, h.Sign); err != nil {
 		return err
 	}
+	h.onlySigns = h.Bots == nil && !h.actsOnRequests()
 	if h.Publish != nil {
 		return placed(h.Publish.Place, "publish", h.Publish.provision(ctx, h.app, h.Sign))
 	}
@@ -106,9 +108,11 @@ func (h *Handler) Provision(ctx caddy.Context) (err error) {
 
 func (h *Handler) isIdle() bool { return h.Bots == nil && !h.hasOtherAction() }
 
-func (h *Handler) hasOtherAction() bool {
-	checks := h.Verify != nil || h.Digest != nil
-	return checks || h.Publish != nil || len(h.Sign) > 0 || h.IdentityHeader != ""
+func (h *Handler) hasOtherAction() bool { return len(h.Sign) > 0 || h.actsOnRequests() }
+
+// actsOnRequests reports whether h checks, answers or changes requests, apart from naming bots.
+func (h *Handler) actsOnRequests() bool {
+	return h.Verify != nil || h.Digest != nil || h.Publish != nil || h.IdentityHeader != ""
 }
 
 // placed says where in the configuration an error is.

@@ -245,6 +245,40 @@ func TestARefusalIsSignedByADirectiveThatSortsAfterIt(t *testing.T) {
 	}
 }
 
+func TestASignerBeforeAVerifierKeepsRequestsApart(t *testing.T) {
+	t.Parallel()
+	c := start(t, `log | route { | log_append who {http.signature.identity} | log_append page {path} | http_signature `+signAsEdge+`
+		http_signature /api/* verify { | `+trustAlice+` | } | error /broken/* 503
+		respond /plain/* hello | respond "{http.signature.identity}" | }
+		handle_errors { | respond sorry | }`)
+	kinds := []struct{ path, identity, body string }{
+		{"/api/", "alice", "alice"}, {"/open/", "", ""}, {"/plain/", "", "hello"}, {"/broken/", "", "sorry"},
+	}
+	answers := make([]*answer, 30*len(kinds))
+	Concurrently(len(answers), func(i int) bool {
+		answers[i] = get(c.url + kinds[i%len(kinds)].path + strconv.Itoa(i)).signedBy(alice).send()
+		return true
+	})
+	for i, a := range answers {
+		kind := kinds[i%len(kinds)]
+		Equal(t, a.body, kind.body)
+		a.expectSigned(t)
+		c.waitForLog(`"page":"` + kind.path + strconv.Itoa(i) + `","who":"` + kind.identity + `"`)
+	}
+}
+
+func TestAVerdictIsLoggedFromAHandlerThatAlsoSigns(t *testing.T) {
+	t.Parallel()
+	c := newCaddy(t)
+	c.write("bots.json", `{"bots": [{"name": "near", "category": "search", "user_agents": ["NearBot"], "addresses": ["127.0.0.1/32"]}]}`)
+	c.serve("", `log | http_signature /api { | sign | verify { | `+trustAlice+` | } | }
+		http_signature /page { | sign | bots { | catalog bots.json | builtin off | } | } | respond hello`)
+	get(c.url+"/api").signedBy(alice).expect(t, 200)
+	c.waitForLog(`"identity":"alice"`)
+	get(c.url+"/page", "User-Agent: NearBot").expect(t, 200)
+	c.waitForLog(`"bot":"near"`)
+}
+
 func TestAResponseCoversTheRequestAsItWasSigned(t *testing.T) {
 	t.Parallel()
 	c := start(t, "http_signature { | verify { | "+trustAlice+" | } | sign { | key edge $FIXTURES/edge.key | negotiate | } | sign { | key bob $FIXTURES/bob.key | } | }"+
