@@ -22,6 +22,7 @@ type content struct {
 	unwanted       <-chan struct{} // closed when the client has left
 	sums           spool.Sums
 	smallSum       [sha256.Size]byte
+	hasSmallSum    bool
 	decoded        *decodedSum // the last, since several keys may sign it
 }
 
@@ -34,7 +35,7 @@ func (c *content) size() int64 { return c.spool.Size() + c.length }
 
 func (c *content) reset() {
 	c.spool.Reset()
-	c.file, c.length, c.sums, c.decoded = nil, 0, spool.Sums{}, nil
+	c.file, c.length, c.sums, c.hasSmallSum, c.decoded = nil, 0, spool.Sums{}, false, nil
 }
 
 // attachFile takes r if it is a regular file that completes a body of total bytes.
@@ -109,7 +110,9 @@ func (c *content) isUnwanted() bool {
 
 func (c *content) Sum(algorithm digest.Algorithm, _ int64) ([]byte, error) {
 	if page, isAll := c.spool.OnePage(); isAll && c.file == nil && algorithm == digest.SHA256 {
-		c.smallSum = sha256.Sum256(page) // the usual case, with no allocation
+		if !c.hasSmallSum { // the usual case, with no allocation
+			c.smallSum, c.hasSmallSum = sha256.Sum256(page), true
+		}
 		return c.smallSum[:], nil
 	}
 	compute := func() ([]byte, error) {
