@@ -2,6 +2,7 @@ package httpsignature
 
 import (
 	"errors"
+	"io"
 	"iter"
 	"net/http"
 	"reflect"
@@ -48,7 +49,7 @@ func (s station) sealed(w http.ResponseWriter, r *http.Request, e *exchange, sea
 	if writer.Finish() != nil {
 		panic(http.ErrAbortHandler)
 	}
-	if isHeldFurtherOut(w) {
+	if isHeld := passOutward(w); isHeld {
 		respond.DropContentFields(w.Header())
 		return caddyhttp.Error(http.StatusInternalServerError, errRewritten)
 	}
@@ -107,19 +108,25 @@ func writers(w http.ResponseWriter) iter.Seq[http.ResponseWriter] {
 	}
 }
 
+// isEncoding reports whether w is the writer of encode, whose type is unexported.
+func isEncoding(w http.ResponseWriter) bool {
+	if _, ok := w.(io.Closer); !ok {
+		return false
+	}
+	t := reflect.Indirect(reflect.ValueOf(w)).Type()
+	return t.PkgPath() == reflect.TypeFor[encode.Encode]().PkgPath() && t.Kind() == reflect.Struct
+}
+
 // outerEncoder finds a site-level encode around a directive that is inside
-// handle. Its writer is unexported, hence the reflection. Should a later Caddy
-// rename the field, the response goes out uncompressed and still correct.
+// handle. Should a later Caddy rename the field, the response goes out
+// uncompressed and still correct.
 func outerEncoder(w http.ResponseWriter) (_ *encode.Encode, found bool) {
 	for w := range writers(w) {
-		if _, ok := w.(interface{ Close() error }); !ok {
+		if !isEncoding(w) {
 			continue
 		}
-		value := reflect.Indirect(reflect.ValueOf(w))
-		if value.Type().PkgPath() != reflect.TypeFor[encode.Encode]().PkgPath() || value.Kind() != reflect.Struct {
-			continue
-		}
-		if config := value.FieldByName("config"); config.IsValid() && config.Type() == reflect.TypeFor[*encode.Encode]() {
+		config := reflect.Indirect(reflect.ValueOf(w)).FieldByName("config")
+		if config.IsValid() && config.Type() == reflect.TypeFor[*encode.Encode]() {
 			return (*encode.Encode)(config.UnsafePointer()), true
 		}
 		return nil, true
@@ -127,8 +134,13 @@ func outerEncoder(w http.ResponseWriter) (_ *encode.Encode, found bool) {
 	return nil, false
 }
 
-func isHeldFurtherOut(w http.ResponseWriter) bool {
+// passOutward sends a finished response on, and reports whether a handler further
+// out holds it back, to change it.
+func passOutward(w http.ResponseWriter) (isHeld bool) {
 	for w := range writers(w) {
+		if isEncoding(w) { // until it is closed, it keeps the status of an empty body to itself
+			_ = w.(io.Closer).Close() // as encode does, which also ignores the error
+		}
 		if recorder, ok := w.(caddyhttp.ResponseRecorder); ok && recorder.Status() >= http.StatusOK && recorder.Buffered() {
 			return true
 		}

@@ -305,6 +305,20 @@ func TestWhatCannotBeSignedRightIsNeverASuccess(t *testing.T) {
 	c.waitForLog("after signing")
 }
 
+func TestAnEmptyResponseIsNotOverwrittenFromBehindEncode(t *testing.T) {
+	t.Parallel()
+	c := start(t, `route { | intercept { | @missing status 404 | handle_response @missing { | respond replaced | } | }
+		encode gzip | http_signature `+signAsEdge+` | respond /empty 200 | respond /page `+strings.Repeat("a", 2000)+` | respond 404 | }`)
+	for _, method := range []string{http.MethodGet, http.MethodHead} {
+		a := newCall(method, c.url+"/missing", "", "Accept-Encoding: gzip").expect(t, 500)
+		Equal(t, a.Header.Get("Signature")+a.Header.Get("Content-Digest"), "")
+		for _, path := range []string{"/empty", "/page"} {
+			newCall(method, c.url+path, "", "Accept-Encoding: gzip").expect(t, 200).expectSigned(t)
+		}
+	}
+	c.waitForLog("move http_signature out of handle")
+}
+
 func TestHTTP10GetsAStreamWithNoTrailer(t *testing.T) {
 	t.Parallel()
 	c := start(t, "http_signature sign { | max_body 1 | } | respond hello")
