@@ -37,7 +37,8 @@ func (e *exchange) facts() (facts [len(factNames)]string) {
 	return facts
 }
 
-// providePlaceholders gives them to a request that has no exchange yet, and may never need one.
+// providePlaceholders looks the exchange up at each use, so it suits a request that
+// has none yet, and one whose borrowed exchange may have passed to another request.
 func providePlaceholders(ctx context.Context) *caddy.Replacer {
 	replacer := ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 	replacer.Map(func(key string) (any, bool) {
