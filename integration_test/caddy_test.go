@@ -175,10 +175,16 @@ func (c *caddy) kill() {
 	_ = c.process.Process.Signal(syscall.SIGKILL)
 	<-c.exited
 	c.process = nil
-	if log := c.log.String(); c.t.Failed() || strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
-		c.t.Errorf("Caddy's log:\n%s", log[max(0, len(log)-6000):])
+	const shown = 6000
+	log := c.log.String()
+	if fault := faultInLog.FindStringIndex(log); fault != nil { // a report names the cause first
+		c.t.Errorf("Caddy's log, from its first fault:\n%.*s", shown, log[fault[0]:])
+	} else if c.t.Failed() {
+		c.t.Errorf("Caddy's log:\n%s", log[max(0, len(log)-shown):])
 	}
 }
+
+var faultInLog = regexp.MustCompile(`DATA RACE|panic|fatal error`)
 
 func (c *caddy) admin(method, path string, body []byte) string {
 	c.t.Helper()
