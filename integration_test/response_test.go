@@ -12,7 +12,6 @@ import (
 	"net/http/httptrace"
 	"net/textproto"
 	"os"
-	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -352,24 +351,14 @@ func TestAGibibyteFileIsSignedInPlace(t *testing.T) {
 	t.Parallel()
 	// Caddy makes garbage as it sends any file. An eager collector keeps that out of the peak.
 	c := start(t, "http_signature "+signAsEdge+" | encode | file_server", "GOGC=20", "GOMAXPROCS=1")
-	peak := func() int {
-		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.process.Process.Pid))
-		if err != nil {
-			t.Skip("needs /proc to read the peak memory")
-		}
-		return Must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s+(\d+)`).FindSubmatch(status)[1])))
-	}
 	Check(os.Truncate(c.write("big.bin", "start"), 1<<30))
 	get(c.url+"/absent").expect(t, 404)
-	before := peak()
-
-	response := Must(http1.RoundTrip(get(c.url + "/big.bin").request()))
-	defer response.Body.Close()
-	sum := sha256.New()
-	Equal(t, Must(io.Copy(sum, response.Body)), 1<<30)
-	Equal(t, response.Header.Get("Content-Digest"), digest.SHA256.Format(sum.Sum(nil)))
-	Contains(t, response.Header.Get("Signature-Input"), `"content-digest"`)
-	grown := peak() - before
-	t.Logf("the peak memory grew by %d KiB", grown)
-	Equal(t, grown < 20<<10, true)
+	c.expectLittleMemory(func() {
+		response := Must(http1.RoundTrip(get(c.url + "/big.bin").request()))
+		defer response.Body.Close()
+		sum := sha256.New()
+		Equal(t, Must(io.Copy(sum, response.Body)), 1<<30)
+		Equal(t, response.Header.Get("Content-Digest"), digest.SHA256.Format(sum.Sum(nil)))
+		Contains(t, response.Header.Get("Signature-Input"), `"content-digest"`)
+	})
 }

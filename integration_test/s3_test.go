@@ -12,9 +12,6 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
-	"runtime"
-	"runtime/debug"
-	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -236,27 +233,16 @@ func TestABrokenChunkSignedUploadNeverCompletes(t *testing.T) {
 	})
 }
 
-func peakMemory(c *caddy) int {
-	status := Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", c.process.Process.Pid)))
-	return Must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+) kB`).FindSubmatch(status)[1]))) << 10
-}
-
 func TestAChunkSignedGibibyteTakesLittleMemory(t *testing.T) {
-	if runtime.GOOS != "linux" || isRaceBuild() {
-		t.Skip("it reads /proc, and the race detector takes memory of its own")
+	if isRaceBuild() {
+		t.Skip("the race detector takes memory of its own")
 	}
 	var received atomic.Int64
 	sink := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { received.Store(Must(io.Copy(io.Discard, r.Body))) }))
 	defer sink.Close()
 	c := start(t, verifyS3("")+proxyTo(sink.URL, signForStore))
-	before := peakMemory(c)
-	status, _ := chunkedUpload(http1, c.url+"/bucket/large", 16<<10, unedited)
-	Equal(t, fmt.Sprint(status, received.Load()), fmt.Sprint(200, 1<<30))
-	t.Logf("the peak grew by %d KiB", (peakMemory(c)-before)>>10)
-	Equal(t, peakMemory(c)-before < 20<<20, true)
-}
-
-func isRaceBuild() bool {
-	info, _ := debug.ReadBuildInfo()
-	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	c.expectLittleMemory(func() {
+		status, _ := chunkedUpload(http1, c.url+"/bucket/large", 16<<10, unedited)
+		Equal(t, fmt.Sprint(status, received.Load()), fmt.Sprint(200, 1<<30))
+	})
 }
