@@ -10,6 +10,7 @@ linters:
     - errchkjson
     - errname
     - errorlint
+    - forbidigo
     - gocritic
     - gosec
     - intrange
@@ -23,6 +24,10 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    forbidigo:
+      forbid:
+        - pattern: ^caddyhttp\.SetVar$
+          msg: a write to Caddy's variables can race with a proxy's dial; add a field to slot
     nolintlint:
       require-explanation: true
       require-specific: true

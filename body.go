@@ -4,8 +4,6 @@ import (
 	"io"
 	"net/http"
 	"strings"
-
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 )
 
 // maxDrain is how much of an unread body net/http reads to keep a connection.
@@ -14,7 +12,7 @@ const maxDrain = 256 << 10
 // takeUp gives the message r's header and body. A handler between two of ours
 // may have limited the body, or have read it and put a copy in its place.
 func (e *exchange) takeUp(r *http.Request, maxSize int64) {
-	a := arrival.Of(r.Context())
+	a := arrivalOf(r.Context())
 	if a == nil {
 		return
 	}
@@ -33,7 +31,7 @@ func (e *exchange) takeUp(r *http.Request, maxSize int64) {
 func skipUnreadBody(w http.ResponseWriter, r *http.Request, isTooLarge bool) {
 	mayNotCome := isTooLarge || r.ContentLength > maxDrain || r.Header["Expect"] != nil
 	wouldWait := r.ProtoMajor == 1 && r.ContentLength != 0 && mayNotCome
-	if !wouldWait || !arrival.For(r.Context()).Unread() {
+	if !wouldWait || !arrivalFor(r.Context()).Unread() {
 		return
 	}
 	// Exceeding a limit makes the server's own writer send Connection: close, and

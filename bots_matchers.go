@@ -74,7 +74,7 @@ func (m *botMatcher) Provision(ctx caddy.Context) error {
 func (m *botMatcher) MatchWithError(r *http.Request) (bool, error) {
 	e := exchangeOf(r.Context())
 	if e == nil || e.visitor == nil {
-		caddyhttp.SetVar(r.Context(), botAskedEarlyVar, true)
+		slotFor(r.Context()).botAskedEarly = true
 		return false, nil
 	}
 	switch v := e.visitor; m.word {
@@ -90,9 +90,6 @@ func (m *botMatcher) MatchWithError(r *http.Request) (bool, error) {
 func (m *botMatcher) selects(bot *bots.Bot) bool {
 	return len(m.names) == 0 || slices.Contains(m.names, bot.Category) || SignedBy(m.names).names(bot.Name)
 }
-
-// botAskedEarlyVar marks a request that a bot matcher has seen with no visitor named.
-const botAskedEarlyVar = askedEarlyVar + "bot"
 
 func checkBotMatcher(matcher reviewedMatcher, actions []*Bots) {
 	if len(actions) == 0 {

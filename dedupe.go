@@ -10,7 +10,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/dedupe"
 	"github.com/caddyhttpsignature/caddy-http-signature/nonce"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
@@ -85,7 +84,7 @@ func (h *Handler) deliverOnce(w http.ResponseWriter, r *http.Request, e *exchang
 			return nil
 		})
 	}
-	a := arrival.For(r.Context())
+	a := arrivalFor(r.Context())
 	a.Enter()
 	defer a.Leave()
 	ctx, cancel := dedupe.Outlast(r.Context())

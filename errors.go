@@ -9,7 +9,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/site"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 )
@@ -23,7 +22,7 @@ type station struct {
 // attach returns the station of the module that is being provisioned.
 func attach(ctx caddy.Context) station {
 	logger := ctx.Logger()
-	path := site.Attach(ctx, func(path site.ErrorPath) errorHook { return errorHook{station{path, logger}} })
+	path := site.Attach(ctx, observe, func(path site.ErrorPath) errorHook { return errorHook{station{path, logger}} })
 	return station{path, logger}
 }
 
@@ -57,7 +56,7 @@ func statusOf(err error) int {
 type errorHook struct{ station }
 
 func (hook errorHook) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if a := arrival.Of(r.Context()); a != nil {
+	if a := arrivalOf(r.Context()); a != nil {
 		a.Enter()
 		defer a.Leave()
 		a.Rewind(r)

@@ -15,8 +15,6 @@ import (
 )
 
 const (
-	// exchangeVar cannot be reached from a Caddyfile's placeholders, which end at a brace.
-	exchangeVar       = "{" + pluginName + "}"
 	placeholderPrefix = "http.signature."
 	userPlaceholder   = "http.auth.user.id"
 )
@@ -46,36 +44,32 @@ type exchange struct {
 	holder   uint64
 }
 
-func varsOf(ctx context.Context) map[string]any {
-	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
-	return vars
-}
+// exchangeOf returns the request's exchange, or nil if it has none.
+func exchangeOf(ctx context.Context) *exchange { return slotOf(ctx).knownExchange() }
 
-func exchangeOf(ctx context.Context) *exchange { return exchangeIn(varsOf(ctx)) }
-
-func exchangeIn(vars map[string]any) *exchange {
-	switch known := vars[exchangeVar].(type) {
-	case *exchange:
-		return known
-	case *loan:
-		return known.keep()
+func (s *slot) knownExchange() *exchange {
+	switch {
+	case s == nil:
+		return nil
+	case s.exchange == nil && s.loan != nil:
+		return s.loan.keep()
 	}
-	return nil
+	return s.exchange
 }
 
 // resultsFor returns r's exchange, which may have no message yet.
 func resultsFor(r *http.Request) *exchange {
 	ctx := r.Context()
-	vars := varsOf(ctx)
-	if e := exchangeIn(vars); e != nil {
+	s := slotFor(ctx)
+	if e := s.knownExchange(); e != nil {
 		return e
 	}
 	e := &exchange{replacer: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)}
 	e.replacer.Map(e.placeholder)
-	if ended, ok := vars[exchangeVar].(*loan); ok {
-		e.origins = ended.origins
+	if s.loan != nil { // it has ended
+		e.origins = s.loan.origins
 	}
-	vars[exchangeVar] = e
+	s.exchange = e
 	return e
 }
 
@@ -83,13 +77,13 @@ func resultsFor(r *http.Request) *exchange {
 func exchangeFor(r *http.Request) *exchange {
 	e := resultsFor(r)
 	if e.message == nil {
-		e.describe(r, varsOf(r.Context()), new(signature.Message))
+		e.describe(r, new(signature.Message))
 	}
 	return e
 }
 
 // describe makes m the exchange's message: the request as it arrived, before any rewrite.
-func (e *exchange) describe(r *http.Request, vars map[string]any, m *signature.Message) {
+func (e *exchange) describe(r *http.Request, m *signature.Message) {
 	body := r.Body
 	*m = *signature.NewRequest(r)
 	e.message, e.hasBody = m, m.Body != nil
@@ -98,7 +92,7 @@ func (e *exchange) describe(r *http.Request, vars map[string]any, m *signature.M
 		m.Method, m.Target = original.Method, original.RequestURI
 	}
 	if e.origins == (origins{}) {
-		isTrusted, _ := vars[caddyhttp.TrustedProxyVarKey].(bool)
+		isTrusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 		e.origins = originsOf(m, isTrusted)
 	}
 	m.SetOrigin(e.origins.forwarded)

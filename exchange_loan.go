@@ -27,17 +27,16 @@ var exchangeRooms = sync.Pool{New: func() any { return new(exchangeRoom) }}
 
 // borrowExchange is [exchangeFor], with a loan to end if r had no exchange yet.
 func borrowExchange(r *http.Request) (*exchange, *loan) {
-	vars := varsOf(r.Context())
-	if vars[exchangeVar] != nil {
+	s := slotFor(r.Context())
+	if s.exchange != nil || s.loan != nil {
 		return exchangeFor(r), nil
 	}
 	room := exchangeRooms.Get().(*exchangeRoom)
 	e := &room.exchange
 	e.replacer = providePlaceholders(r.Context())
-	e.describe(r, vars, &room.message)
-	l := &loan{origins: e.origins, room: room}
-	vars[exchangeVar] = l
-	return e, l
+	e.describe(r, &room.message)
+	s.loan = &loan{origins: e.origins, room: room}
+	return e, s.loan
 }
 
 // keep returns the exchange for good, or nil if it has gone back.

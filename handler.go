@@ -6,7 +6,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/bots"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/respond"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/site"
@@ -32,7 +31,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 func (h *Handler) serve(w http.ResponseWriter, r *http.Request, e *exchange, next caddyhttp.Handler) error {
 	if e.hasBody {
-		a := arrival.For(r.Context())
+		a := arrivalFor(r.Context())
 		a.Enter()
 		defer a.Leave()
 	}
@@ -80,7 +79,7 @@ func (h *Handler) admit(w http.ResponseWriter, r *http.Request, e *exchange, nex
 		event, refusal = eventOf(h.Verify.gate, m, verified)
 	}
 	if e.hasBody {
-		arrival.Of(r.Context()).Supply(r)
+		arrivalOf(r.Context()).Supply(r)
 	}
 	opens := refusal == nil && verified != nil && verified.Opens() && e.opened == nil
 	if opens {
@@ -107,7 +106,9 @@ func (h *Handler) inspect(w http.ResponseWriter, r *http.Request, e *exchange) (
 		h.Verify.setOrigin(m, e.origins)
 		verified, refusal := h.Verify.check(r.Context(), m)
 		if refusal == nil {
-			h.warnOfEarlyMatcher(r, askedEarlyVar, "signed_by", "verify")
+			if slotFor(r.Context()).signerAskedEarly {
+				h.warnOfEarlyMatcher("signed_by", "verify")
+			}
 			e.noteVerified(r, verified)
 			return verified, nil // the verifier has checked the digests
 		}
@@ -144,8 +145,8 @@ func (h *Handler) passesAtOnce(w http.ResponseWriter, r *http.Request) bool {
 
 func (h *Handler) nameBot(w http.ResponseWriter, r *http.Request, e *exchange, declared *bots.Bot) *signature.Error {
 	refusal := h.Bots.identify(w, r, e, declared)
-	if e.visitor != nil {
-		h.warnOfEarlyMatcher(r, botAskedEarlyVar, "a bot matcher", "bots")
+	if e.visitor != nil && slotFor(r.Context()).botAskedEarly {
+		h.warnOfEarlyMatcher("a bot matcher", "bots")
 	}
 	return refusal
 }

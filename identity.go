@@ -9,8 +9,6 @@ import (
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
-
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 )
 
 // reservedFields are those that the plugin, the proxy or HTTP itself needs or rewrites.
@@ -40,10 +38,10 @@ func (e *exchange) claimIdentityField(r *http.Request, name string) {
 	}
 	e.identityFields = append(e.identityFields, name)
 	if r.Header[name] != nil { // a signature may cover it
-		arrival.For(r.Context()).Keep(r.Header, name)
+		arrivalFor(r.Context()).Keep(r.Header, name)
 	}
 	if httpguts.HeaderValuesContainsToken(r.Header["Connection"], name) { // or a proxy would drop ours
-		arrival.For(r.Context()).Keep(r.Header, "Connection")
+		arrivalFor(r.Context()).Keep(r.Header, "Connection")
 		tokens := strings.Split(strings.Join(r.Header["Connection"], ","), ",")
 		tokens = slices.DeleteFunc(tokens, func(token string) bool { return strings.EqualFold(strings.TrimSpace(token), name) })
 		r.Header["Connection"] = []string{strings.Join(tokens, ",")}

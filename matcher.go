@@ -100,16 +100,13 @@ func (s SignedBy) names(identity string) bool {
 func (s SignedBy) MatchWithError(r *http.Request) (bool, error) {
 	e := exchangeOf(r.Context())
 	if e == nil || e.verified == nil && e.refusal == nil {
-		caddyhttp.SetVar(r.Context(), askedEarlyVar, true)
+		slotFor(r.Context()).signerAskedEarly = true
 	}
 	return e.signedBy(s), nil
 }
 
-// askedEarlyVar marks a request for which signed_by ran before any verifier.
-const askedEarlyVar = exchangeVar + "asked"
-
-func (h *Handler) warnOfEarlyMatcher(r *http.Request, variable, matcher, action string) {
-	if caddyhttp.GetVar(r.Context(), variable) != nil && !h.warnedOfMatcher.Swap(true) {
+func (h *Handler) warnOfEarlyMatcher(matcher, action string) {
+	if !h.warnedOfMatcher.Swap(true) {
 		h.logger.Warn(matcher + " was tested before http_signature " + action + " had run, so it did not match: " +
 			"put the directive that uses it after that, in a route block")
 	}

@@ -7,7 +7,6 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 )
 
@@ -20,7 +19,7 @@ type openedBody struct {
 // directives still verify the request as it came.
 func (e *exchange) open(r *http.Request, verified *signature.Verified) *signature.Error {
 	e.opened = new(openedBody)
-	a, before := arrival.For(r.Context()), r.Header.Clone()
+	a, before := arrivalFor(r.Context()), r.Header.Clone()
 	err := verified.Open(r, e.opened.failure.Store)
 	for name, lines := range before {
 		if !slices.Equal(r.Header[name], lines) {

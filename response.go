@@ -11,7 +11,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/encode"
 	"go.uber.org/zap"
 
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/respond"
 )
 
@@ -68,7 +67,7 @@ func (e *exchange) addSeals(r *http.Request, seals []*respond.Seal) {
 	e.writer.Revalidate(e.message.Header["If-None-Match"])
 	for _, name := range [...]string{"If-None-Match", "If-Modified-Since"} {
 		if r.Header[name] != nil {
-			a := arrival.For(r.Context())
+			a := arrivalFor(r.Context())
 			a.Keep(r.Header, name)
 			delete(r.Header, name)
 			e.message.Header = a.Header(r.Header)

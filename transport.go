@@ -99,8 +99,11 @@ func (t *Transport) Provision(ctx caddy.Context) error {
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	t.SetScheme(req)
 	var keeper relay.Keeper
-	if req.Body != nil && !isHealthCheck(req) {
-		keeper = arrival.For(req.Context())
+	if !isHealthCheck(req) {
+		slotFor(req.Context()) // before a dial starts: a named route may have no observer
+		if req.Body != nil {
+			keeper = arrivalFor(req.Context())
+		}
 	}
 	response, err := t.relay.RoundTrip(req, keeper)
 	if unsigned, ok := errors.AsType[relay.SignError](err); ok {
@@ -141,7 +144,7 @@ func (t *Transport) answerUnsigned(ctx context.Context, unsigned relay.SignError
 
 func (t *Transport) checkResponse(ctx context.Context, m *signature.Message) error {
 	if body, ok := m.Body.(*spool.Body); ok && ctx.Value(caddyhttp.VarsCtxKey) != nil {
-		arrival.For(ctx).AtEnd(body.Release) // a panic in handle_response skips its Close
+		arrivalFor(ctx).AtEnd(body.Release) // a panic in handle_response skips its Close
 	}
 	// A stream is held to its end only by a check that could refuse it for what it lacks.
 	isStream := streams.Declared(m.Header)

@@ -11,8 +11,8 @@ import (
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 )
 
-// ownAnswerKey names a variable, and a field that no upstream could send.
-const ownAnswerKey = exchangeVar + "answer"
+// ownAnswerKey names a field that no upstream could send.
+const ownAnswerKey = "{" + pluginName + "}answer"
 
 // ownAnswerError is a failure that says nothing of the upstream's health. The proxy
 // would count an error against that, and a 5xx too, so a client could take the
@@ -27,7 +27,7 @@ type ownAnswerError struct {
 func (a *ownAnswerError) Error() string { return a.err.Error() }
 
 func (a *ownAnswerError) standIn(req *http.Request) *http.Response {
-	caddyhttp.SetVar(req.Context(), ownAnswerKey, a)
+	slotFor(req.Context()).answer = a
 	return &http.Response{
 		StatusCode: a.upstreamStatus, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1, Request: req,
 		Header: http.Header{ownAnswerKey: {""}}, Body: http.NoBody,
@@ -52,7 +52,7 @@ func hookOwnAnswers(ctx caddy.Context) {
 type ownAnswerHandler struct{}
 
 func (ownAnswerHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
-	answer := caddyhttp.GetVar(r.Context(), ownAnswerKey).(*ownAnswerError)
+	answer := slotOf(r.Context()).answer
 	if answer.upstreamStatus == 0 {
 		skipUnreadBody(w, r, true)
 	}

@@ -12,13 +12,8 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/spool"
 )
-
-// variable cannot be reached from a Caddyfile's placeholders, which end at a brace.
-const variable = "{http_signature}arrival"
 
 // editedFields are those that encode and tracing change in place, unasked.
 var editedFields = [...]string{"If-None-Match", "Traceparent", "Tracestate", "Baggage"}
@@ -36,28 +31,12 @@ type Arrival struct {
 	held   held
 }
 
-// Of returns the request's record, or nil if it has needed none.
-func Of(ctx context.Context) *Arrival {
-	a, _ := caddyhttp.GetVar(ctx, variable).(*Arrival)
-	return a
-}
+// New returns an empty record for the request whose context is ctx.
+func New(ctx context.Context) *Arrival { return &Arrival{ctx: ctx} }
 
-// For returns the request's record, and makes one if there is none.
-func For(ctx context.Context) *Arrival {
-	a := Of(ctx)
-	if a == nil {
-		a = &Arrival{ctx: ctx}
-		caddyhttp.SetVar(ctx, variable, a)
-	}
-	return a
-}
-
-// Observer is a matcher that matches every request. On a server's first route it
-// sees each one before any handler does.
-type Observer struct{}
-
-// MatchWithError implements [caddyhttp.RequestMatcherWithError].
-func (Observer) MatchWithError(r *http.Request) (bool, error) {
+// Observe returns the record of a request that no handler has seen yet, or nil if
+// it has nothing that one could take or edit.
+func Observe(r *http.Request) *Arrival {
 	var fields http.Header
 	for _, name := range editedFields {
 		if lines := r.Header[name]; lines != nil {
@@ -68,16 +47,16 @@ func (Observer) MatchWithError(r *http.Request) (bool, error) {
 		}
 	}
 	hasBody := r.Body != nil && r.ContentLength != 0
-	if !hasBody && fields == nil || Of(r.Context()) != nil {
-		return true, nil
+	if !hasBody && fields == nil {
+		return nil
 	}
-	a := For(r.Context())
+	a := New(r.Context())
 	a.first, a.fields = r, fields
 	if hasBody {
 		a.tap = &tap{ReadCloser: r.Body, declared: r.ContentLength}
 		r.Body = a.tap
 	}
-	return true, nil
+	return a
 }
 
 // Keep notes a field of h as it came, before a handler edits it.

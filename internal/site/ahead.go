@@ -10,8 +10,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/requestbody"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/timeouts"
-
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 )
 
 // Ahead is what a request meets after one handler.
@@ -185,7 +183,7 @@ func arePlain(sets []caddyhttp.MatcherSet) bool {
 			if !arePlain(matcher.MatcherSets) {
 				return false
 			}
-		case arrival.Observer, *caddyhttp.MatchPath, *caddyhttp.MatchPathRE, *caddyhttp.MatchHost, *caddyhttp.MatchMethod,
+		case observer, *caddyhttp.MatchPath, *caddyhttp.MatchPathRE, *caddyhttp.MatchHost, *caddyhttp.MatchMethod,
 			*caddyhttp.MatchQuery, *caddyhttp.MatchHeader, *caddyhttp.MatchProtocol, *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP:
 		default:
 			return false

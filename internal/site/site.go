@@ -15,7 +15,6 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddyhttpsignature/caddy-http-signature/internal/arrival"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 )
 
@@ -36,13 +35,14 @@ const (
 )
 
 // Attach hooks into the server and the subroutes around the module that is being
-// provisioned. newHook is told what becomes of an error in the hook's own routes.
-func Attach[Hook caddyhttp.MiddlewareHandler](ctx caddy.Context, newHook func(ErrorPath) Hook) ErrorPath {
+// provisioned. first sees each request before any handler does. newHook is told
+// what becomes of an error in the hook's own routes.
+func Attach[Hook caddyhttp.MiddlewareHandler](ctx caddy.Context, first func(*http.Request), newHook func(ErrorPath) Hook) ErrorPath {
 	server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	if !ok {
 		return Unhandled
 	}
-	observe(server.Routes)
+	observe(server.Routes, first)
 	path := Unhandled
 	switch {
 	case !HasRoutes(server.Errors):
@@ -131,8 +131,16 @@ func Compile(routes caddyhttp.RouteList, last caddyhttp.Handler) caddyhttp.Handl
 	return chain
 }
 
-// observe puts the observer before every other matcher of the first route.
-func observe(routes caddyhttp.RouteList) {
+// observer is a matcher that sees, and matches, every request.
+type observer func(*http.Request)
+
+func (see observer) MatchWithError(r *http.Request) (bool, error) {
+	see(r)
+	return true, nil
+}
+
+// observe puts see before every other matcher of the first route.
+func observe(routes caddyhttp.RouteList, see observer) {
 	if len(routes) == 0 {
 		return
 	}
@@ -140,7 +148,10 @@ func observe(routes caddyhttp.RouteList) {
 		routes[0].MatcherSets = caddyhttp.MatcherSets{nil}
 	}
 	first := &routes[0].MatcherSets[0]
-	if len(*first) == 0 || (*first)[0] != (arrival.Observer{}) {
-		*first = append(caddyhttp.MatcherSet{arrival.Observer{}}, *first...)
+	if len(*first) > 0 {
+		if _, isObserved := (*first)[0].(observer); isObserved {
+			return
+		}
 	}
+	*first = append(caddyhttp.MatcherSet{see}, *first...)
 }
