@@ -192,7 +192,7 @@ func (b *Bots) checkSignature(r *http.Request, e *exchange) (*signature.Verified
 // clientAddress is Caddy's client IP, which is only as good as trusted_proxies.
 func (b *Bots) clientAddress(r *http.Request) netip.Addr {
 	forwarded := r.Header["X-Forwarded-For"]
-	isTrusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+	isTrusted := isFromTrustedProxy(r)
 	isChain := len(forwarded) > 1 || len(forwarded) == 1 && strings.Contains(forwarded[0], ",")
 	isForgeable := isChain && isTrusted && takesFirstForwarded(serverOf(r))
 	switch {

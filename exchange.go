@@ -92,8 +92,7 @@ func (e *exchange) describe(r *http.Request, m *signature.Message) {
 		m.Method, m.Target = original.Method, original.RequestURI
 	}
 	if e.origins == (origins{}) {
-		isTrusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
-		e.origins = originsOf(m, isTrusted)
+		e.origins = originsOf(m, isFromTrustedProxy(r))
 	}
 	m.SetOrigin(e.origins.forwarded)
 }

@@ -1,8 +1,10 @@
 package httpsignature
 
 import (
+	"net/http"
 	"strings"
 
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 	"golang.org/x/net/http/httpguts"
 
@@ -64,4 +66,9 @@ func parseOrigin(text string) (signature.Origin, error) {
 		return signature.Origin{}, err
 	}
 	return signature.ParseOrigin(strings.ToLower(text))
+}
+
+func isFromTrustedProxy(r *http.Request) bool {
+	isTrusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+	return isTrusted
 }

@@ -99,7 +99,7 @@ func (t *Transport) Provision(ctx caddy.Context) error {
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	t.SetScheme(req)
 	var keeper relay.Keeper
-	if !isHealthCheck(req) {
+	if !isHealthCheck(req.Context()) {
 		slotFor(req.Context()) // before a dial starts: a named route may have no observer
 		if req.Body != nil {
 			keeper = arrivalFor(req.Context())
@@ -112,13 +112,13 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil && exchangeOf(req.Context()).brokenOff() != nil { // the client's fault, not the upstream's
 		err = &ownAnswerError{err: caddyhttp.Error(http.StatusBadRequest, errors.New("the request's body failed its check"))}
 	}
-	if own, ok := errors.AsType[*ownAnswerError](err); ok && !isHealthCheck(req) {
+	if own, ok := errors.AsType[*ownAnswerError](err); ok && !isHealthCheck(req.Context()) {
 		return own.standIn(req), nil
 	}
 	return response, err
 }
 
-func isHealthCheck(req *http.Request) bool { return req.Context().Value(caddyhttp.VarsCtxKey) == nil }
+func isHealthCheck(ctx context.Context) bool { return ctx.Value(caddyhttp.VarsCtxKey) == nil }
 
 func (t *Transport) answerUnsigned(ctx context.Context, unsigned relay.SignError) error {
 	if ctx.Err() != nil {
@@ -143,7 +143,7 @@ func (t *Transport) answerUnsigned(ctx context.Context, unsigned relay.SignError
 }
 
 func (t *Transport) checkResponse(ctx context.Context, m *signature.Message) error {
-	if body, ok := m.Body.(*spool.Body); ok && ctx.Value(caddyhttp.VarsCtxKey) != nil {
+	if body, ok := m.Body.(*spool.Body); ok && !isHealthCheck(ctx) {
 		arrivalFor(ctx).AtEnd(body.Release) // a panic in handle_response skips its Close
 	}
 	// A stream is held to its end only by a check that could refuse it for what it lacks.

@@ -48,7 +48,6 @@ func TestNoVariableIsWrittenOnceHandlersRun(t *testing.T) {
 	afterProxy := func(routes string) string {
 		return "reverse_proxy " + app + " { | handle_response { | route { | " + routes + " | } | } | }"
 	}
-	const verifyAlice = "http_signature verify { | " + trustAlice + " | }"
 	for name, row := range map[string]struct {
 		site   string
 		status int
