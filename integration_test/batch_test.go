@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"os"
 	"os/exec"
 	"regexp"
 	"slices"
@@ -31,7 +32,7 @@ func checkInNode(publicPEM string, messages ...batchMessage) []string {
 	return strings.Fields(string(Must(node.CombinedOutput())))
 }
 
-func TestAVerifierWrittenFromTheManualAcceptsBatches(t *testing.T) {
+func TestAVerifierWrittenFromTheFormatAcceptsBatches(t *testing.T) {
 	t.Parallel()
 	needNode(t)
 	for _, algorithm := range []keys.Algorithm{keys.Ed25519, keys.ECDSAP256, keys.RSAPSS} {
@@ -53,12 +54,14 @@ func TestAVerifierWrittenFromTheManualAcceptsBatches(t *testing.T) {
 	}
 }
 
-func TestTheManualsBatchVectorVerifies(t *testing.T) {
+func TestTheBatchVectorOfFormat1Verifies(t *testing.T) {
 	t.Parallel()
 	needNode(t)
-	const page = "../docs/reference/batches.md"
-	public, request := scriptIn(page, "pem"), scriptIn(page, "http")
-	vector := batchMessage{strings.TrimSuffix(scriptIn(page, "base"), "\n"), regexp.MustCompile(`Signature: sig1=:(.*):`).FindStringSubmatch(request)[1]}
+	read := func(name string) string {
+		return string(Must(os.ReadFile("../signature/internal/batch/testdata/format-1/" + name)))
+	}
+	public, request := read("key.pem"), read("request.http")
+	vector := batchMessage{read("base.txt"), regexp.MustCompile(`Signature: sig1=:(.*):`).FindStringSubmatch(request)[1]}
 	Equal(t, checkInNode(public, vector)[0], "3")
 	c := newCaddy(t)
 	Contains(t, Must(c.cli("http-signature", "verify", "--at", "1790000000", "--key", c.write("key", public), c.write("request", request))), "verified")

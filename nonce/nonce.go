@@ -70,6 +70,6 @@ func NewKey(kind Kind, signer, value string) Key {
 	return Key{hash: [16]byte(sum[:16]), signer: maphash.String(signerSeed, signer)}
 }
 
-// Hash returns the bytes under which a store keeps the entry. They are the same
-// in every process and release.
+// Hash returns the bytes under which a store keeps the entry: the start of a SHA-256
+// over its kind, signer and value. They are the same in every process and release.
 func (k Key) Hash() [16]byte { return k.hash }

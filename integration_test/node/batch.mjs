@@ -1,5 +1,5 @@
-// Verifies batch signatures by docs/reference/batches.md, with nothing but Node. The job on
-// standard input is {key, messages: [{base, value}]}. It prints each batch's size, or "bad".
+// Verifies batch signatures by signature/internal/batch/doc.go, with nothing but Node.
+// The job on standard input is {key, messages: [{base, value}]}. It prints each batch's size, or "bad".
 import { createHash, verify, constants } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 

@@ -1,5 +1,3 @@
-// Package batch lets many texts share one signature, over the root of a Merkle
-// tree (RFC 9162, section 2.1). docs/reference/batches.md specifies the format.
 package batch
 
 import (
