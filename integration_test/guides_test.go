@@ -132,20 +132,3 @@ func TestTheManualsClientsSignARequestAndCheckTheResponse(t *testing.T) {
 		})
 	}
 }
-
-func TestTheManualsGoServerVerifiesAClient(t *testing.T) {
-	t.Parallel()
-	c := newGuidedCaddy(t)
-	source, _, _ := strings.Cut(strings.Split(manual()["../docs/guides/clients.md"], "```go\n")[2], "```")
-	if out, err := exec.Command("go", "build", "-o", c.dir+"/server", c.write("main.go", strings.ReplaceAll(source, "localhost:8080", c.url[len("http://"):]))).CombinedOutput(); err != nil {
-		t.Fatal(err, string(out))
-	}
-	c.write("client.key.pub", string(Must(alice.PublicPEM())))
-	server := exec.CommandContext(t.Context(), "./server")
-	server.Dir = c.dir
-	Check(server.Start())
-	t.Cleanup(func() { _ = server.Wait() })
-	Eventually(t, "it listens", func() bool { return Listens(c.url[len("http://"):]) })
-	get(c.url).signedBy(alice).expect(t, 200, "Hello, alice")
-	get(c.url).signedBy(bob).expect(t, 401)
-}

@@ -17,6 +17,7 @@ func keygenCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "keygen [--algorithm <alg>] [--key-id <id>] --out <file>",
 		Short: "Writes a new private key and <file>.pub, and prints the public JWK",
+		Long:  "Writes a new private key and <file>.pub, never over a file, and prints the public JWK.",
 		Example: `  caddy http-signature keygen --out client.key
   caddy http-signature keygen --algorithm hmac-sha256 --out shared.secret`,
 		Args: cobra.NoArgs,

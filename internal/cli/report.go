@@ -32,9 +32,12 @@ func reportCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "report [flags] <access log or ->...",
 		Short: "Shows from access logs which clients fail and why, and which bots visit",
-		Long: `Reads any Caddy's access logs, plain, gzip or zstd. It shows which bots visit and
-what became of them, and which clients fail and why, with the remedy. It makes no
-connection unless given --prove.`,
+		Long: `Reads any Caddy's access logs: JSON or console, and plain, gzip or zstd. It shows
+which bots visit and what became of them, and which clients fail and why, with the
+remedy. It makes no connection unless given --prove.
+
+It counts and skips lines that it cannot read, or that pass 1 MiB. Past 10,000 rows,
+further clients are counted as (others). --json has every row.`,
 		Example: `  caddy http-signature report /var/log/caddy/access*.log*
   caddy http-signature report --prove --html report.html access.log
   journalctl -u caddy -o cat | caddy http-signature report --since 1h -`,

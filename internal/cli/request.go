@@ -48,7 +48,8 @@ func requestCommand() *cobra.Command {
 		Long: `Sends a request and prints the response's body, with curl's usual flags. It fails
 if the status is 400 or above, or if --verify is given and the response is not
 verified; the body of such a response is not printed. Without -m, it gives up
-when the server has been silent for 30 seconds.`,
+when the server has been silent for 30 seconds. With -L, it signs only for the
+same origin.`,
 		Example: `  caddy http-signature request --key client.key --verify http://localhost:8080 http://localhost:8080/api/
   caddy http-signature request --scheme github --secret @hook.secret --json @event.json https://example.com/hook`,
 		Args: cobra.ExactArgs(1),

@@ -30,12 +30,17 @@ func verifyCommand() *cobra.Command {
 		Short: "Checks an HTTP message's signature, and explains a failure",
 		Long: `Prints the signature base and each check, as the server would make them, but for
 the replay check. If the signature is bad, it tries the usual mistakes and says
-which would have made it pass.
+which would have made it pass. They are: the other scheme, a port kept or dropped,
+a decoded path, a query left out, a trailing slash, CRLF in the base, a trailing
+newline in the base, secret or body, a secret in another encoding, a DER signature,
+another of the given keys, a digest of the uncompressed body, and milliseconds.
 
 The message may be pasted as it is: from an RFC, from curl -v, or as a line of
-Caddy's access log. A signed key directory is checked against its own keys, and a
-file of request --save as of the moment that it was signed.
-A key that has no id of its own is tried for any key id.`,
+Caddy's access log. Any line ends will do, as will a byte-order mark, the folding
+of RFC 8792, and a first line with a whole URL or no HTTP version.
+
+A signed key directory is checked against its own keys, and a file of request --save
+as of the moment that it was signed. A key with no id of its own is tried for any key id.`,
 		Example: `  caddy http-signature verify --key client.key.pub request.txt
   caddy http-signature verify --secret @github.secret --at 2026-01-31T12:00:00Z hook.txt
   curl -sv http://localhost:8080/ 2>&1 | caddy http-signature verify --key http://localhost:8080 -`,

@@ -67,7 +67,7 @@ func TestAWSTestSuite(t *testing.T) {
 			Contains(t, sign(scheme, m).Header.Get("Authorization"), "Signature="+v.HeaderSignature)
 		})
 	}
-	// They have a raw space in the request line.
+	// They have a raw space in the request line, which net/http cannot carry.
 	Equal(t, strings.Join(notForNetHTTP, " "), "get-space-normalized get-space-unnormalized")
 }
 
