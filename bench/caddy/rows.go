@@ -52,7 +52,11 @@ func scaleRows() []row {
 	popular := side{site: "\nrespond " + page, load: load{pages: 200}}
 	fixed := popular
 	fixed.site = fmt.Sprintf("header {\nContent-Digest %.54s\nSignature-Input %.200[1]s\nSignature %.95[1]s\n}", page) + popular.site
+	bare := side{site: "respond 403", load: load{isRefused: true}}
+	explained := bare
+	explained.site = fmt.Sprintf("header {\nContent-Type application/problem+json\nCache-Control no-store\n}\nrespond %.101s 403", page)
 	return []row{
+		{"No plugin, a 403 with a refusal's fields and length", "`respond 403`", explained, bare},
 		besideRespond("No plugin, one `vars` directive", "vars a b"+respond, load{}),
 		{"No plugin, sent the bot requests", "unsigned requests", side{site: respond, load: botLoad()}, side{site: respond}},
 		{"No plugin, fixed fields of a signature's size", "without them", fixed, popular},
