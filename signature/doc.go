@@ -17,4 +17,15 @@
 //
 // [Policy] and [Template] are RFC 9421's verifying and signing sides. Each other
 // scheme has a package of its own below this one.
+//
+// # Departures from RFC 9421 in parsing
+//
+//   - Of a repeated label the last counts, as in any structured field.
+//   - A label that lacks its other half spoils only itself, not a good neighbour.
+//   - ;sf reads a field as a list, else as a dictionary, since no type is configured.
+//   - A response covers a request's non-ASCII target percent-encoded. It could
+//     not be answered otherwise.
+//   - An empty keyid, nonce, alg or tag is [Malformed], since it would pass for absent.
+//   - So is a @query-param that is not UTF-8, which would give several values one signature.
+//   - x;key=a and x;key=a;sf may both be covered, which does no harm.
 package signature
