@@ -110,6 +110,23 @@ func TestNoSpellingOfAPathGetsPastAllowOrIntoExcept(t *testing.T) {
 	Equal(t, sendTarget(start(t, withRules("allow alice")+"respond ok"), "/a/../b", alice), 200)
 }
 
+func TestATargetThatHidesItsPathFromMatchersReachesNoApplication(t *testing.T) {
+	t.Parallel()
+	app := newUpstream(t, nil)
+	for _, guard := range []string{
+		"http_signature /admin* verify { | " + trustAlice + " | } | ",
+		"handle /admin* { | " + verifyAlice + " | } | ",
+		withRules("mode optional | allow /admin* alice"),
+		"@open not path /admin* | " + withRules("except @open"),
+	} {
+		c := start(t, guard+"reverse_proxy "+app.address)
+		Equal(t, sendTarget(c, "x:http://a.test/admin", nil), 400)
+		Equal(t, sendTarget(c, "http://a.test/admin", nil), 401)
+		Equal(t, sendTarget(c, "http://a.test", nil), 200)
+		Equal(t, len(app.take()), 1)
+	}
+}
+
 func TestAllowHoldsUnderModeOptionalAndOnlyReportsUnderModeReport(t *testing.T) {
 	t.Parallel()
 	c := start(t, withRules("mode optional | allow /admin* alice")+"respond ok")
