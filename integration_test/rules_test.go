@@ -231,6 +231,10 @@ func TestNoSpellingGetsPastANamedMatcher(t *testing.T) {
 	for _, test := range []struct{ matcher, rule, open, closed string }{
 		{"query action=delete", "mode optional | allow @m alice", "/?action=read", "/?action=delete /?action=delete&x=%zz /?action=delete&x=;"},
 		{"not query action=delete", "except @m", "/?action=read", "/?action=delete /?action=delete&x=%zz"},
+		{"query action=read", "except @m", "/?action=read /?action=read&tag=1&tag=2", "/?action=read&action=delete"},
+		{"expression `{query.action} == 'delete'`", "mode optional | allow @m alice", "/?action=read", "/?action=read&action=delete"},
+		{"path /p/*/delete", "mode optional | allow @m alice", "/p/a%2Fb/read", "/p/a/delete /p/a%2Fb/delete /p/a%2fb/delete;c /p/a%2Fb/delete/"},
+		{"{ | path /p/* | not path /p/*/delete | }", "except @m", "/p/a/read", "/p/a/delete /p/a%2Fb/delete"},
 		{"not path /admin", "except @m", "/a /a/", "/admin /admin/ /ADMIN/"},
 		{"not path /public/* /health", "mode optional | allow @m alice", "/public/a /health", "/a /PUBLIC/a //health"},
 		{"{ | not path /public/* | method POST | }", "mode optional | allow @m alice", "/a /PUBLIC/a", ""},
@@ -242,5 +246,24 @@ func TestNoSpellingGetsPastANamedMatcher(t *testing.T) {
 				Equal(t, fmt.Sprint(test.matcher, target, get(c.url+target).send().StatusCode), fmt.Sprint(test.matcher, target, status))
 			}
 		}
+	}
+}
+
+func TestNoSpellingOfAMethodGetsPastAMatcher(t *testing.T) {
+	t.Parallel()
+	for _, rules := range []string{"@m method DELETE | " + withRules("mode optional | allow @m alice"), "@m not method DELETE | " + withRules("except @m")} {
+		c := start(t, rules+"respond ok")
+		newCall(http.MethodGet, c.url, "").expect(t, 200)
+		newCall(http.MethodDelete, c.url, "").expect(t, 401)
+		newCall("delete", c.url, "").expect(t, 401) // FastCGI is given DELETE
+	}
+}
+
+func TestANegatedExceptMustHoldBeforeAndAfterARewrite(t *testing.T) {
+	t.Parallel()
+	for _, matcher := range []string{"not path /admin*", "not path /api/admin*", "not path_regexp ^/admin", "expression `!path('/admin*')`"} {
+		c := start(t, "handle_path /api/* { | @open "+matcher+" | "+withRules("except @open")+"respond ok | }")
+		get(c.url+"/api/a").expect(t, 200)
+		get(c.url+"/api/admin").expect(t, 401)
 	}
 }

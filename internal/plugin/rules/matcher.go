@@ -1,7 +1,6 @@
 package rules
 
 import (
-	"bytes"
 	"encoding/json"
 	"maps"
 	"net/http"
@@ -22,7 +21,9 @@ type Matcher struct {
 	set      caddyhttp.MatcherSet
 	spelling *regexp.Regexp
 
-	readsPath, readsQuery bool
+	text                               string // its JSON
+	readsPath, readsQuery, readsMethod bool
+	mayNegate                          bool
 	// readsPlaceholder means that it sees only the path as it is, whatever reading it is given.
 	readsPlaceholder bool
 
@@ -34,6 +35,7 @@ type Matcher struct {
 var (
 	pathPlaceholder = regexp.MustCompile(`\{[\w.]*(path|uri|file|dir)`)
 	namesQuery      = regexp.MustCompile(`"query":|[.{]query|query\(`)
+	negation        = regexp.MustCompile(`"not":|!`)
 )
 
 // Load provisions matcher sets, of which a request must match one.
@@ -48,8 +50,13 @@ func Load(ctx caddy.Context, raw caddyhttp.RawMatcherSets) (_ []Matcher, err err
 func (m *Matcher) load(ctx caddy.Context, set caddy.ModuleMap) error {
 	_ = json.Unmarshal(set["path"], &m.Paths) // loading it reports any error
 	text, _ := json.Marshal(set)              //nolint:errchkjson // it has been decoded
-	m.spelling, m.readsPlaceholder = exactly(m.Paths), pathPlaceholder.Match(text)
-	m.readsPath, m.readsQuery = m.readsPlaceholder || bytes.Contains(text, []byte("path")), namesQuery.Match(text)
+	m.text = string(text)
+	m.spelling = exactly(m.Paths)
+	m.readsPlaceholder = pathPlaceholder.MatchString(m.text)
+	m.readsPath = m.readsPlaceholder || strings.Contains(m.text, "path")
+	m.readsQuery = namesQuery.MatchString(m.text)
+	m.readsMethod = strings.Contains(m.text, "method")
+	m.mayNegate = negation.MatchString(m.text)
 	negated, rest := withoutNegatedPaths(set)
 	route := caddyhttp.Route{MatcherSetsRaw: caddyhttp.RawMatcherSets{set}}
 	if err := route.ProvisionMatchers(ctx); err != nil {
@@ -85,11 +92,20 @@ func (m *Matcher) cannotRead(r *http.Request) bool {
 	if m.readsPlaceholder && (!isPlainlySpelt(sentPath(r.URL)) || len(readings(r.URL)) > 1) {
 		return true
 	}
-	if !m.readsQuery {
-		return false
+	if m.readsMethod && r.Method != strings.ToUpper(r.Method) { // FastCGI, for one, is given it in upper case
+		return true
 	}
-	_, err := url.ParseQuery(r.URL.RawQuery) // Caddy's matcher gives up on a query with one bad pair
-	return err != nil
+	return m.readsQuery && m.cannotReadQuery(r.URL.RawQuery)
+}
+
+func (m *Matcher) cannotReadQuery(query string) bool {
+	pairs, err := url.ParseQuery(query)
+	for key, values := range pairs {
+		if len(values) > 1 && strings.Contains(m.text, key) { // applications differ on which one counts
+			return true
+		}
+	}
+	return err != nil // Caddy's matcher gives up on a query with one bad pair
 }
 
 func (m *Matcher) ask(r *http.Request, u *url.URL) (bool, error) {
@@ -104,7 +120,7 @@ func (m *Matcher) mayMatch(r *http.Request) bool {
 	if m.cannotRead(r) || m.unnegated != nil && !m.negatedSpelling.MatchString(sentPath(r.URL)) && m.unnegated.mayMatch(r) {
 		return true
 	}
-	return slices.ContainsFunc(readings(r.URL), func(u *url.URL) bool {
+	return slices.ContainsFunc(append(readings(r.URL), readingsBySegment(r.URL)...), func(u *url.URL) bool {
 		matches, err := m.ask(r, u)
 		if !matches && err == nil && m.Paths != nil {
 			matches, err = m.ask(r, withOtherEnd(u))
@@ -119,11 +135,24 @@ func (m *Matcher) surelyMatches(r *http.Request) bool {
 		return false
 	}
 	path := sentPath(r.URL)
-	if m.spelling != nil && !m.spelling.MatchString(path) || m.spelling == nil && m.readsPath && !isPlainlySpelt(path) {
+	if m.spelling != nil && !m.spelling.MatchString(path) {
+		return false
+	}
+	takesAnySpelling := m.readsPath && (m.spelling == nil || m.mayNegate)
+	if takesAnySpelling && !isPlainlySpelt(path) {
 		return false
 	}
 	return !slices.ContainsFunc(readings(r.URL), func(u *url.URL) bool {
 		matches, err := m.ask(r, u)
 		return !matches || err != nil
 	})
+}
+
+// exempts takes a match in one view. A negation must hold in all: a path that is
+// not /admin as it came may be once a prefix is stripped.
+func (m *Matcher) exempts(views []*http.Request) bool {
+	if m.mayNegate {
+		return !slices.ContainsFunc(views, func(r *http.Request) bool { return !m.surelyMatches(r) })
+	}
+	return slices.ContainsFunc(views, m.surelyMatches)
 }

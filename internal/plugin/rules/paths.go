@@ -25,7 +25,8 @@ func IsAmbiguous(path string) bool {
 func isPadding(r rune) bool { return r <= ' ' }
 
 var (
-	parameters = regexp.MustCompile(`;[^/]*`)
+	parameters   = regexp.MustCompile(`;[^/]*`)
+	escapedSlash = regexp.MustCompile(`%2[Ff]`)
 
 	// needlessEscape is that of a letter, a digit, a slash or one of -._~
 	needlessEscape = regexp.MustCompile(`(?i)%(2[d-f]|3[0-9]|[46][1-9a-f]|[57][0-9a]|5f|7e)`)
@@ -42,6 +43,14 @@ func readings(u *url.URL) []*url.URL {
 		all = append(all, withPath(u, parameters.ReplaceAllString(u.Path, "")))
 	}
 	return all
+}
+
+// readingsBySegment are those of applications in which an escaped slash does not end a segment.
+func readingsBySegment(u *url.URL) []*url.URL {
+	if !escapedSlash.MatchString(u.RawPath) {
+		return nil
+	}
+	return readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(u.RawPath, "%252F"))))
 }
 
 func withPath(u *url.URL, path string) *url.URL {

@@ -74,7 +74,7 @@ func (rules *Rules) CheckPath(r *http.Request) *signature.Error {
 
 // Exempts reports whether an except line matches.
 func (rules *Rules) Exempts(r *http.Request) bool {
-	return slices.ContainsFunc(rules.Except, func(m Matcher) bool { return slices.ContainsFunc(views(r), m.surelyMatches) })
+	return slices.ContainsFunc(rules.Except, func(m Matcher) bool { return m.exempts(views(r)) })
 }
 
 // DemandsSigner reports whether an allow line matches.
