@@ -121,7 +121,7 @@ func TestRobotsTxtShutsOutTheRefusedBotsAndNoOthers(t *testing.T) {
 	for name, own := range map[string]string{
 		"groups": groups, "a byte-order mark": "\ufeff" + groups, "no final line end": "User-agent: *\nDisallow: /private", "carriage returns": strings.ReplaceAll(groups, "\n", "\r"),
 		"rules before any group": "Allow: /orphan\nDisallow: /open\n" + groups, "a last group with no rule": groups + "User-agent: FinderBot",
-		"a page": "\n<!doctype html>\n<p>Allow: /open", "empty": "",
+		"a page": "\n<!doctype html>\n<p>Allow: /open", "empty": "", "markup before the rules": "<!-- generated -->\n" + groups,
 	} {
 		t.Run(name, func(t *testing.T) {
 			zipping := newUpstream(t, func(w http.ResponseWriter, _ *http.Request) {
@@ -167,4 +167,12 @@ func TestRobotsTxtKeepsASitesRedirectOrFailure(t *testing.T) {
 		a := get(c.url + "/robots.txt?" + query).send()
 		Equal(t, strconv.Itoa(a.StatusCode)+a.body == want, true)
 	}
+}
+
+func TestRobotsTxtIsFoundWhereTheSiteRewritesItTo(t *testing.T) {
+	t.Parallel()
+	c := start(t, withBots("refuse trainer | robots_txt")+"rewrite /robots.txt /own.txt | try_files {path} /index.html | file_server")
+	c.write("index.html", "<p>a page")
+	c.write("own.txt", "User-agent: *\nDisallow: /private\n")
+	get(c.url+"/robots.txt").expect(t, 200, "TrainerBot", "Disallow: /private")
 }

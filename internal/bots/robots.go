@@ -40,10 +40,13 @@ func productOf(token string) string {
 	return strings.ToLower(strings.TrimSpace(product))
 }
 
-var robotsLine = regexp.MustCompile(`[^\r\n]*(\r\n|\r|\n|$)`)
+var (
+	robotsLine   = regexp.MustCompile(`[^\r\n]*(\r\n|\r|\n|$)`)
+	robotsRecord = regexp.MustCompile(`(?i)[\r\n][ \t]*(user[- ]?agent|sitemap)[ \t]*:`)
+)
 
 // MergeRobots returns a site's robots.txt (RFC 9309) with everything disallowed for the
-// tokens, and nothing changed for anyone else. An HTML page counts as no file.
+// tokens, and nothing changed for anyone else. An HTML page with no record counts as no file.
 func MergeRobots(site []byte, tokens []string) []byte {
 	var merged bytes.Buffer
 	isRefused := map[string]bool{}
@@ -56,7 +59,7 @@ func MergeRobots(site []byte, tokens []string) []byte {
 		merged.WriteString("Disallow: /\n\n")
 	}
 	site = bytes.TrimPrefix(site, []byte("\ufeff"))
-	if bytes.HasPrefix(bytes.TrimSpace(site), []byte("<")) {
+	if bytes.HasPrefix(bytes.TrimSpace(site), []byte("<")) && !robotsRecord.Match(site) {
 		site = nil
 	}
 	hasGroup := false

@@ -32,6 +32,7 @@ func AmendRobots(r *http.Request, b *Bots, next caddyhttp.Handler) caddyhttp.Han
 
 func (b *Bots) serveRobots(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	whole := r.Clone(r.Context())
+	whole.URL = r.URL // placeholders follow a rewrite only through this one
 	whole.Method = http.MethodGet
 	whole.Header.Set("Accept-Encoding", "identity")
 	for _, name := range [...]string{"Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"} {
