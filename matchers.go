@@ -161,7 +161,7 @@ func (m *botMatcher) MatchWithError(r *http.Request) (bool, error) {
 }
 
 func (m *botMatcher) selects(bot *bots.Bot) bool {
-	return len(m.names) == 0 || bot.IsAnyOf(m.names) || request.Identities(m.names).Have(bot.Name)
+	return len(m.names) == 0 || bot.IsAnyOf(m.names)
 }
 
 var (

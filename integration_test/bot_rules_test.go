@@ -176,3 +176,12 @@ func TestRobotsTxtIsFoundWhereTheSiteRewritesItTo(t *testing.T) {
 	c.write("own.txt", "User-agent: *\nDisallow: /private\n")
 	get(c.url+"/robots.txt").expect(t, 200, "TrainerBot", "Disallow: /private")
 }
+
+func TestBotsRefusesEverySignerUnderAURL(t *testing.T) {
+	t.Parallel()
+	key := Key(keys.Ed25519, "")
+	refused, other := newDirectory(t, key).URL, newDirectory(t, key).URL
+	c := start(t, withBots("refuse "+refused+"/* | "+reachLoopback)+"respond ok")
+	get(c.url).asBot(refused, key).expect(t, 403, "bot_refused")
+	get(c.url).asBot(other, key).expect(t, 200)
+}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/caddyhttpsignature/caddy-http-signature/internal/base/wildcard"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/config/option"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature/botauth"
 )
@@ -62,7 +63,10 @@ func (s Selection) Pick(v *Visitor) *Bot {
 
 // IsAnyOf reports whether the bot's name, category or agent is among the words.
 func (b *Bot) IsAnyOf(words []string) bool {
-	return slices.ContainsFunc(words, func(word string) bool { return word == b.Name || slices.Contains(b.aliases, word) })
+	return slices.ContainsFunc(words, func(word string) bool {
+		isNamed := func(name string) bool { return wildcard.Match(word, name) }
+		return isNamed(b.Name) || slices.ContainsFunc(b.aliases, isNamed)
+	})
 }
 
 // Label is the bot's name if a catalog has given it that, and else one that no entry can have.

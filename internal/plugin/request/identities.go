@@ -2,8 +2,8 @@ package request
 
 import (
 	"slices"
-	"strings"
 
+	"github.com/caddyhttpsignature/caddy-http-signature/internal/base/wildcard"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature"
 	"github.com/caddyhttpsignature/caddy-http-signature/signature/botauth"
 )
@@ -28,23 +28,11 @@ func Spellings(identities ...string) Identities {
 	return slices.Compact(all)
 }
 
-// IsWildcard reports whether an identity stands for all under it.
-func IsWildcard(identity string) bool {
-	return strings.HasPrefix(identity, "https://") && strings.HasSuffix(identity, "/*")
-}
-
-// Have reports whether identity is one of these.
-func (ids Identities) Have(identity string) bool {
-	return slices.ContainsFunc(ids, func(name string) bool {
-		if !IsWildcard(name) {
-			return name == identity
-		}
-		rest, isUnder := strings.CutPrefix(identity, strings.TrimSuffix(name, "/*"))
-		return isUnder && (rest == "" || rest[0] == '/')
-	})
+func (ids Identities) have(identity string) bool {
+	return slices.ContainsFunc(ids, func(name string) bool { return wildcard.Match(name, identity) })
 }
 
 // HaveSigned reports whether any of a message's good signatures is by one of these.
 func (ids Identities) HaveSigned(v *signature.Verified) bool {
-	return ids.Have(v.Identity) || slices.ContainsFunc(v.Others, ids.HaveSigned)
+	return ids.have(v.Identity) || slices.ContainsFunc(v.Others, ids.HaveSigned)
 }

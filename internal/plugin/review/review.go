@@ -12,6 +12,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddyhttpsignature/caddy-http-signature/internal/base/wildcard"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/bots"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/config/keysource"
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/plugin/keyring"
@@ -79,7 +80,7 @@ func (r *Config) checkMatcher(matcher Matcher, identities *keysource.Identities)
 		return
 	}
 	for _, identity := range matcher.Names {
-		if request.IsWildcard(identity) || slices.ContainsFunc(request.Spellings(identity), identities.CanGive) {
+		if wildcard.Is(identity) || slices.ContainsFunc(request.Spellings(identity), identities.CanGive) {
 			continue
 		}
 		remedy := "use a key's identity, its id if it has none, or a bot's https:// URL, with spaces between several"
