@@ -11,7 +11,7 @@ import (
 	"github.com/caddyhttpsignature/caddy-http-signature/internal/config/expand"
 )
 
-// Cache holds lists, fetched catalogs and DNS answers, for as long as the process runs.
+// Cache holds lists, fetched catalogs and DNS answers, across reloads.
 // The zero value is ready. The names that it reports have no query, which could hold a token.
 type Cache struct {
 	// OnFailure hears of what cannot be loaded. Any last good copy stays in use.

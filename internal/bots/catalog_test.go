@@ -143,6 +143,25 @@ func TestAFileOfFormat1Opens(t *testing.T) {
 	Equal(t, fmt.Sprint(finder.lists, finder.DNS, finder.Incomplete), "[https://finder.example/list.json] [crawl.example] true")
 }
 
+func TestAListThatACatalogNoLongerNamesIsDropped(t *testing.T) {
+	cache, daily := new(Cache), &source{name: "daily"}
+	live := Must(cache.Open(Sources{}))
+	live.sources = []*source{daily}
+	var kept []*list
+	for day := range 3 {
+		text := fmt.Appendf(nil, `{"bots":[{"name":"a","category":"other","user_agents":["ABot"],"addresses":["https://a.test/fixed","https://a.test/%d"]}]}`, day)
+		Check(live.load(daily, text, parseFile))
+		live.Sources() // makes each list, and fetches none
+		kept = append(kept, cache.listAt(urlKey{url: "https://a.test/fixed"}, nil))
+	}
+	held := 0
+	for range cache.lists.Range {
+		held++
+	}
+	Equal(t, held, 2)
+	Equal(t, kept[0] == kept[2], true)
+}
+
 const aiListText = `{"FreshBot": {"function": "AI Data Scrapers"}, "freshbot/2.0": {"function": ""}, "Ask Helper": {"function": "AI Assistants"},
 	"Finder-X": {"function": "AI Search Crawlers"}, "Code": {"function": ""}, "Spider": {}, "Googlebot-News": {"function": ""},
 	"Google-Extended": {"function": ""}, "search": {"function": ""}, "*": {"function": ""}}`

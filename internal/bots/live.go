@@ -174,7 +174,30 @@ func (l *Live) rebuild() {
 		parts = append(parts, s.part)
 		s.mu.Unlock()
 	}
-	l.current.Store(merge(parts...))
+	merged := merge(parts...)
+	if before := l.current.Swap(merged); before != nil {
+		l.dropLists(before, merged)
+	}
+}
+
+// dropLists frees those that a catalog no longer names, since it may have new URLs every day.
+func (l *Live) dropLists(before, after *Catalog) {
+	isNamed := map[string]bool{}
+	for _, url := range after.lists() {
+		isNamed[url] = true
+	}
+	for _, url := range before.lists() {
+		if !isNamed[url] {
+			l.cache.lists.Delete(urlKey{url, l.rootsPEM})
+		}
+	}
+}
+
+func (c *Catalog) lists() (urls []string) {
+	for _, bot := range c.Bots {
+		urls = append(urls, bot.lists...)
+	}
+	return urls
 }
 
 // Sources describes each catalog, and each list that they name.
@@ -188,11 +211,9 @@ func (l *Live) Sources() (all []status.Source) {
 	for _, s := range l.sources {
 		add(status.Catalog, s.name, &s.mu, &s.state)
 	}
-	for _, bot := range l.Catalog().Bots {
-		for _, url := range bot.lists {
-			list := l.cache.listAt(urlKey{url, l.rootsPEM}, l.client)
-			add(status.List, url, &list.mu, &list.state)
-		}
+	for _, url := range l.Catalog().lists() {
+		list := l.cache.listAt(urlKey{url, l.rootsPEM}, l.client)
+		add(status.List, url, &list.mu, &list.state)
 	}
 	return all
 }
