@@ -127,6 +127,15 @@ func TestATargetThatHidesItsPathFromMatchersReachesNoApplication(t *testing.T) {
 	}
 }
 
+func TestATargetWithNoPathIsForTheRoot(t *testing.T) {
+	t.Parallel()
+	c := start(t, "http_signature /* verify { | "+trustAlice+" | } | respond ok")
+	for target, status := range map[string]int{"http://a.test": 401, "http://a.test?action=delete": 401, "x:?action=delete": 401, "*": 400} {
+		Equal(t, fmt.Sprint(target, sendTarget(c, target, nil)), fmt.Sprint(target, status))
+	}
+	Equal(t, sendTarget(c, "http://a.test?action=delete", alice), 200)
+}
+
 func TestAllowHoldsUnderModeOptionalAndOnlyReportsUnderModeReport(t *testing.T) {
 	t.Parallel()
 	c := start(t, withRules("mode optional | allow /admin* alice")+"respond ok")

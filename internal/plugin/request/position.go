@@ -69,6 +69,7 @@ func (p *Position) Site() string { return p.site() }
 func (c scope) enterServer(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	s := For(r.Context())
 	s.observe(r)
+	fillEmptyPath(r)
 	return c.outermost(w, r, s, next)
 }
 

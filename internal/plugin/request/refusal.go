@@ -35,16 +35,6 @@ func (p *Position) Refuse(w http.ResponseWriter, r *http.Request, s *State, refu
 	return caddyhttp.Error(refusal.Status, &signature.Error{Reason: refusal.Reason, Detail: refusal.Detail, Status: refusal.Status})
 }
 
-// refuseOpaque is for a target such as x:http://host/admin. Caddy's matchers see no path in
-// it, so no guard would run, and its proxy would then ask the upstream for /admin.
-func refuseOpaque(w http.ResponseWriter, r *http.Request, s *State) error {
-	refusal := signature.Errorf(signature.Malformed, "the request target is not a path or an absolute URL")
-	s.noteRefused(r, refusal)
-	s.SkipUnreadBody(w, r, false)
-	refusal.WriteProblem(w)
-	return nil
-}
-
 // stopRefused keeps a refused request from going on after a subroute's error routes.
 func stopRefused(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	if s := For(r.Context()); s.refusal != nil && s.passedBy == "" {

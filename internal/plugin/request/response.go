@@ -38,8 +38,8 @@ func (s *State) forErrorRoutes() *pending {
 
 // outermost runs next, and then any error routes that have no hook.
 func (c scope) outermost(w http.ResponseWriter, r *http.Request, s *State, next caddyhttp.Handler) error {
-	if r.URL.Opaque != "" {
-		return refuseOpaque(w, r, s)
+	if hidesPath(r) {
+		return refuseTarget(w, r, s)
 	}
 	err := c.around(w, r, s, next)
 	if err == nil || c.errorPath != hooks.Unhooked || !c.errorPath.ReachesErrorRoutes(r) || s.pending == nil && !s.isOpened {
