@@ -89,7 +89,7 @@ func TestNoSpellingOfAPathGetsPastAllowOrIntoExcept(t *testing.T) {
 	c := start(t, `@docs path_regexp ^/docs/ | `+withRules("except /health /public/* *.css /café/* @docs | allow /admin* alice | allow /keys alice | allow /team/* alice")+"respond ok")
 	for status, targets := range map[int]string{
 		403: "/admin /ADMIN /Admin/ //admin ///admin//a /%61dmin /%2fadmin /admin%2Fa /admin;a /;/admin /;a=b/admin http://a.test/admin " +
-			"/keys /keys/ /keys// /KEYS /keys;a /keys%3Fa /keys%00 /team /team/ /team;a/b /admin;.css /admin%3F.css /admin%23.css",
+			"/keys /keys/ /keys// /KEYS /keys;a /keys%3Fa /keys%00 /team /team/ /team;a/b /admin;.css /admin%3F.css /admin%23.css //x/admin ///x//keys/",
 		400: `/public/../admin /public/%2e%2e/admin /public/%2E./admin /public/..;/admin /public/..%2fadmin /public/..%5cadmin /public\..\admin /./admin ` +
 			"/public/%252e%252e/admin /admin/../health /admin/.. /public/..%20/admin /public/.;a/b http://a.test/public/../admin",
 		200: "/ /a..b /.well-known/a /team.a",
@@ -238,13 +238,19 @@ func TestEventsThatLackTheFieldOfDedupeGetOneWarning(t *testing.T) {
 func TestNoSpellingGetsPastANamedMatcher(t *testing.T) {
 	t.Parallel()
 	for _, test := range []struct{ matcher, rule, open, closed string }{
-		{"query action=delete", "mode optional | allow @m alice", "/?action=read", "/?action=delete /?action=delete&x=%zz /?action=delete&x=;"},
+		{"query action=delete", "mode optional | allow @m alice", "/?action=read", "/?action=delete /?action=delete&x=%zz /?action=delete&x=; /?action=delete#x /?Action=delete /?%20action=delete /?action[]=delete"},
 		{"not query action=delete", "except @m", "/?action=read", "/?action=delete /?action=delete&x=%zz"},
-		{"query action=read", "except @m", "/?action=read /?action=read&tag=1&tag=2", "/?action=read&action=delete"},
+		{"query action=read", "except @m", "/?action=read /?action=read&tag=1&tag=2", "/?action=read&action=delete /?action=read&%20action=delete"},
+		{"expression `query({'action': 'read'})`", "except @m", "/?action=read /?action=read&name=a&name=b", "/?action=read&action=delete"},
 		{"expression `{query.action} == 'delete'`", "mode optional | allow @m alice", "/?action=read", "/?action=read&action=delete"},
 		{"path /p/*/delete", "mode optional | allow @m alice", "/p/a%2Fb/read", "/p/a/delete /p/a%2Fb/delete /p/a%2fb/delete;c /p/a%2Fb/delete/"},
 		{"{ | path /p/* | not path /p/*/delete | }", "except @m", "/p/a/read", "/p/a/delete /p/a%2Fb/delete"},
-		{"not path /admin", "except @m", "/a /a/", "/admin /admin/ /ADMIN/"},
+		{"not path /admin /deleteUser", "except @m", "/a /a/", "/admin /admin/ /ADMIN/ /admin;x/ /deleteUser/ //x/admin"},
+		{"path_regexp ^/myKeys$", "mode optional | allow @m alice", "/a", "/myKeys /MYKEYS /mykeys/"},
+		{"not path_regexp ^/admin", "except @m", "/a", "/admin /ADMIN"},
+		{"expression `path('/keys')`", "mode optional | allow @m alice", "/a", "/keys /keys/"},
+		{"expression `!path('/health')`", "mode optional | allow @m alice", "/health", "/a"},
+		{"{ | path /admin/* | query action=delete | }", "mode optional | allow @m alice", "/a?action=a&action=b /admin/a?q=a&q=b", "/admin/a?action=delete"},
 		{"not path /public/* /health", "mode optional | allow @m alice", "/public/a /health", "/a /PUBLIC/a //health"},
 		{"{ | not path /public/* | method POST | }", "mode optional | allow @m alice", "/a /PUBLIC/a", ""},
 		{"expression `{path}.startsWith('/x/admin')`", "mode optional | allow @m alice", "/x/a", "/x/admin /x//admin /x;a/admin"},
@@ -252,7 +258,7 @@ func TestNoSpellingGetsPastANamedMatcher(t *testing.T) {
 		c := start(t, "@m "+test.matcher+" | http_signature verify { | "+trustAlice+" | "+test.rule+" | } | respond hello")
 		for status, targets := range map[int]string{200: test.open, 401: test.closed} {
 			for target := range strings.FieldsSeq(targets) {
-				Equal(t, fmt.Sprint(test.matcher, target, get(c.url+target).send().StatusCode), fmt.Sprint(test.matcher, target, status))
+				Equal(t, fmt.Sprint(test.matcher, target, sendTarget(c, target, nil)), fmt.Sprint(test.matcher, target, status))
 			}
 		}
 	}
@@ -266,11 +272,24 @@ func TestNoSpellingOfAMethodGetsPastAMatcher(t *testing.T) {
 		newCall(http.MethodDelete, c.url, "").expect(t, 401)
 		newCall("delete", c.url, "").expect(t, 401) // FastCGI is given DELETE
 	}
+	c := start(t, "@m method GET | "+withRules("mode optional | allow @m alice")+"respond ok")
+	newCall(http.MethodPost, c.url, "").expect(t, 200)
+	newCall(http.MethodHead, c.url, "").expect(t, 401)
+}
+
+func TestNoSpellingOfAHostGetsPastAMatcher(t *testing.T) {
+	t.Parallel()
+	for _, matcher := range []string{"host admin.test", "expression `{host} == 'admin.test'`"} {
+		c := start(t, "@m "+matcher+" | "+withRules("mode optional | allow @m alice")+"respond ok")
+		for host, status := range map[string]int{"www.test": 200, "admin.test": 401, "ADMIN.test": 401, "admin.test.": 401, "admin.test.:80": 401} {
+			Equal(t, fmt.Sprint(host, sendTarget(c, "http://"+host+"/", nil)), fmt.Sprint(host, status))
+		}
+	}
 }
 
 func TestANegatedExceptMustHoldBeforeAndAfterARewrite(t *testing.T) {
 	t.Parallel()
-	for _, matcher := range []string{"not path /admin*", "not path /api/admin*", "not path_regexp ^/admin", "expression `!path('/admin*')`"} {
+	for _, matcher := range []string{"not path /admin*", "not path /api/admin*", "not path_regexp ^/admin", "{ | path /a* | not path /admin* | }", "expression `!path('/admin*')`"} {
 		c := start(t, "handle_path /api/* { | @open "+matcher+" | "+withRules("except @open")+"respond ok | }")
 		get(c.url+"/api/a").expect(t, 200)
 		get(c.url+"/api/admin").expect(t, 401)

@@ -45,12 +45,17 @@ func readings(u *url.URL) []*url.URL {
 	return all
 }
 
-// readingsBySegment are those of applications in which an escaped slash does not end a segment.
-func readingsBySegment(u *url.URL) []*url.URL {
-	if !escapedSlash.MatchString(u.RawPath) {
-		return nil
+// wideReadings adds those that would stop too many honest requests from being exempt.
+func wideReadings(u *url.URL) []*url.URL {
+	all := readings(u)
+	if escapedSlash.MatchString(u.RawPath) { // to many routers, it does not end a segment
+		all = append(all, readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(u.RawPath, "%252F"))))...)
 	}
-	return readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(u.RawPath, "%252F"))))
+	if strings.HasPrefix(u.Path, "//") { // a parser of URLs takes what follows for a host
+		_, rest, _ := strings.Cut(strings.TrimLeft(u.Path, "/"), "/")
+		all = append(all, readings(withPath(u, "/"+rest))...)
+	}
+	return all
 }
 
 func withPath(u *url.URL, path string) *url.URL {
