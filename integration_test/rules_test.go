@@ -245,7 +245,10 @@ func TestNoSpellingGetsPastANamedMatcher(t *testing.T) {
 		{"expression `{query.action} == 'delete'`", "mode optional | allow @m alice", "/?action=read", "/?action=read&action=delete"},
 		{"path /p/*/delete", "mode optional | allow @m alice", "/p/a%2Fb/read", "/p/a/delete /p/a%2Fb/delete /p/a%2fb/delete;c /p/a%2Fb/delete/"},
 		{"{ | path /p/* | not path /p/*/delete | }", "except @m", "/p/a/read", "/p/a/delete /p/a%2Fb/delete"},
-		{"not path /admin /deleteUser", "except @m", "/a /a/", "/admin /admin/ /ADMIN/ /admin;x/ /deleteUser/ //x/admin"},
+		{"not path /admin /deleteUser", "except @m", "/a /a/", "/admin /admin/ /ADMIN/ /admin;x/ /deleteUser/ //x/admin //a%2Fb@x/admin"},
+		{"not path /p/*/delete", "except @m", "/p/a/read", "//x/p/a%2Fb/delete"},
+		{"expression `{query}.startsWith('action=read')`", "except @m", "/?action=read&a=b", "/?action=read&action=delete"},
+		{"query f[status]=open", "except @m", "/?f[status]=open&f[author]=7", "/?f[status]=open&f=7 /?f[status]=open&f[status][]=7"},
 		{"path_regexp ^/myKeys$", "mode optional | allow @m alice", "/a", "/myKeys /MYKEYS /mykeys/"},
 		{"not path_regexp ^/admin", "except @m", "/a", "/admin /ADMIN"},
 		{"expression `path('/keys')`", "mode optional | allow @m alice", "/a", "/keys /keys/"},
@@ -285,6 +288,8 @@ func TestNoSpellingOfAHostGetsPastAMatcher(t *testing.T) {
 			Equal(t, fmt.Sprint(host, sendTarget(c, "http://"+host+"/", nil)), fmt.Sprint(host, status))
 		}
 	}
+	c := start(t, "@m expression `{remote_host} == '127.0.0.1'` | "+withRules("except @m")+"respond ok")
+	Equal(t, sendTarget(c, "http://A.test./", nil), 200)
 }
 
 func TestANegatedExceptMustHoldBeforeAndAfterARewrite(t *testing.T) {

@@ -31,7 +31,7 @@ type condition struct {
 var (
 	pathPlaceholder = regexp.MustCompile(`\{[\w.]*(path|uri|file|dir)`)
 	namesQuery      = regexp.MustCompile(`[.{]query|query\(`)
-	namesHost       = regexp.MustCompile(`[.{](host|labels)|host\(`)
+	namesHost       = regexp.MustCompile(`request\.host|host\(`)
 )
 
 func loadCondition(ctx caddy.Context, module string, config json.RawMessage) (*condition, error) {

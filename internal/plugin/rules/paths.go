@@ -46,16 +46,19 @@ func readings(u *url.URL) []*url.URL {
 }
 
 // wideReadings adds those that would stop too many honest requests from being exempt.
-func wideReadings(u *url.URL) []*url.URL {
-	all := readings(u)
-	if escapedSlash.MatchString(u.RawPath) { // to many routers, it does not end a segment
-		all = append(all, readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(u.RawPath, "%252F"))))...)
+func wideReadings(u *url.URL) (all []*url.URL) {
+	paths := []string{sentPath(u)}
+	if strings.HasPrefix(paths[0], "//") { // a parser of URLs takes what follows for a host
+		_, rest, _ := strings.Cut(strings.TrimLeft(paths[0], "/"), "/")
+		paths = append(paths, "/"+rest)
+		all = readings(withPath(u, percent.Decode("/"+rest)))
 	}
-	if strings.HasPrefix(u.Path, "//") { // a parser of URLs takes what follows for a host
-		_, rest, _ := strings.Cut(strings.TrimLeft(u.Path, "/"), "/")
-		all = append(all, readings(withPath(u, "/"+rest))...)
+	for _, path := range paths {
+		if escapedSlash.MatchString(path) { // to many routers, it does not end a segment
+			all = append(all, readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(path, "%252F"))))...)
+		}
 	}
-	return all
+	return append(readings(u), all...)
 }
 
 func withPath(u *url.URL, path string) *url.URL {

@@ -32,20 +32,28 @@ func isPlainQuery(query string, keys []string) bool {
 		return false
 	}
 	for sent, values := range pairs {
-		isPlain := len(values) == 1 && slices.Contains(keys, sent)
-		if !isPlain && slices.ContainsFunc(keys, func(key string) bool { return looseKey(key) == looseKey(sent) }) {
+		isRepeated := len(values) > 1
+		if isRepeated && len(keys) == 0 { // the matcher reads the whole query
+			return false
+		}
+		if slices.ContainsFunc(keys, func(key string) bool { return (isRepeated || key != sent) && collide(key, sent) }) {
 			return false
 		}
 	}
 	return true
 }
 
-var asUnderscores = strings.NewReplacer(" ", "_", ".", "_")
+// collide reports whether PHP, Rails or ASP.NET could let one key overwrite the other, as a[b] does a.
+func collide(a, b string) bool {
+	a, b = looseKey(a), looseKey(b)
+	return strings.HasPrefix(a, b) || strings.HasPrefix(b, a)
+}
 
-// looseKey is the same for keys that PHP, Rails or ASP.NET take for one.
+var keyPunctuation = strings.NewReplacer(" ", "_", ".", "_", "]", "")
+
+// looseKey ends each part of a key with a "[", and stops at a part that is empty.
 func looseKey(key string) string {
-	if end := strings.IndexAny(key, "[\x00"); end >= 0 {
-		key = key[:end]
-	}
-	return asUnderscores.Replace(strings.ToLower(strings.TrimSpace(key)))
+	key, _, _ = strings.Cut(key, "\x00")
+	key, _, _ = strings.Cut(key, "[]")
+	return keyPunctuation.Replace(strings.ToLower(strings.TrimSpace(key))) + "["
 }
