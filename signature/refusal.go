@@ -168,8 +168,8 @@ func (e *Error) Problem(h http.Header) []byte {
 		Base   string `json:"base,omitempty"`
 	}{e.Status, http.StatusText(e.Status), e.Reason, e.Detail, e.Base})
 	body = append(body, '\n')
-	h["Content-Type"] = []string{"application/problem+json"}
-	h["Content-Length"] = []string{strconv.Itoa(len(body))}
-	h["Cache-Control"] = []string{"no-store"}
+	h.Set("Content-Type", "application/problem+json")
+	h.Set("Content-Length", strconv.Itoa(len(body)))
+	h.Set("Cache-Control", "no-store")
 	return body
 }

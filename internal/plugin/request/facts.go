@@ -91,14 +91,10 @@ func logKey(encoder zapcore.ObjectEncoder, key *keys.Key) {
 func (s *State) isRuledOut() bool { return s.passedBy == ByReport && s.isByRule }
 
 func (s *State) addToAccessLog(r *http.Request) {
-	if s.isLogged {
-		return
-	}
-	s.isLogged = true
-	if server := hooks.Server(r); server == nil || server.Logs == nil {
-		return
-	}
-	if extra, ok := r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
-		extra.Set(zap.Object(logField, s))
+	if server := hooks.Server(r); !s.isLogged && server != nil && server.Logs != nil {
+		s.isLogged = true
+		if extra, ok := r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
+			extra.Set(zap.Object(logField, s))
+		}
 	}
 }

@@ -23,14 +23,7 @@ type Position struct {
 	others    Positions
 	lookAhead sync.Once // on first need, since later routes are provisioned later
 	ahead     hooks.Ahead
-	later     []laterPosition
 	site      func() string
-}
-
-// laterPosition is one further on in the same list of routes, which adds something to an answer.
-type laterPosition struct {
-	*Position
-	matchers caddyhttp.MatcherSets
 }
 
 // Positions are those of one config's handlers.
@@ -95,7 +88,7 @@ func (p *Position) Enter(r *http.Request, next caddyhttp.Handler) (*State, caddy
 		s.Replacer = r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 		s.Replacer.Map(s.placeholder)
 	}
-	p.lookAhead.Do(func() { p.findAhead(hooks.Server(r)) })
+	p.lookAhead.Do(func() { p.ahead = hooks.After(hooks.Server(r), p.handler) })
 	// Bodies are held here, so the limits of the directives that follow must apply here too.
 	limits := p.ahead.Limits(r)
 	s.maxSize, s.isTimed = limits.MaxSize, !s.isTimed && len(limits.Timeouts) > 0
@@ -107,20 +100,6 @@ func (p *Position) Enter(r *http.Request, next caddyhttp.Handler) (*State, caddy
 		again = before(timeouts, again)
 	}
 	return s, again
-}
-
-func (p *Position) findAhead(server *caddyhttp.Server) {
-	p.ahead = hooks.After(server, p.handler)
-	for _, route := range p.ahead.Siblings {
-		for _, handler := range route.Handlers {
-			if caddy.GetModuleName(handler) != caddy.GetModuleName(p.handler) { // others may not be hashable
-				continue
-			}
-			if other := p.others[handler]; len(other.Signers) > 0 || other.IdentityField != "" {
-				p.later = append(p.later, laterPosition{other, route.MatcherSets})
-			}
-		}
-	}
 }
 
 func before(handler caddyhttp.MiddlewareHandler, next caddyhttp.Handler) caddyhttp.HandlerFunc {
@@ -138,10 +117,19 @@ func (p *Position) PassOn(r *http.Request, s *State) {
 // signer usually comes after the verifier that refuses.
 func (p *Position) End(r *http.Request, s *State) {
 	p.PassOn(r, s)
-	for _, later := range p.later {
-		if matches, err := later.matchers.AnyMatchWithError(r); matches && err == nil {
-			s.claimIdentityField(r, later.IdentityField) // error routes may pass the request on
-			s.Sign(r, later.Signers)
+	for _, route := range p.ahead.Siblings {
+		for _, handler := range route.Handlers {
+			if caddy.GetModuleName(handler) != caddy.GetModuleName(p.handler) { // others may not be hashable
+				continue
+			}
+			later := p.others[handler]
+			if len(later.Signers) == 0 && later.IdentityField == "" {
+				continue
+			}
+			if matches, err := route.MatcherSets.AnyMatchWithError(r); matches && err == nil {
+				s.claimIdentityField(r, later.IdentityField) // error routes may pass the request on
+				s.Sign(r, later.Signers)
+			}
 		}
 	}
 }
