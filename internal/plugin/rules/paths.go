@@ -45,20 +45,24 @@ func readings(u *url.URL) []*url.URL {
 	return all
 }
 
-// wideReadings adds those that would stop too many honest requests from being exempt.
-func wideReadings(u *url.URL) (all []*url.URL) {
-	paths := []string{sentPath(u)}
-	if strings.HasPrefix(paths[0], "//") { // a parser of URLs takes what follows for a host
-		_, rest, _ := strings.Cut(strings.TrimLeft(paths[0], "/"), "/")
-		paths = append(paths, "/"+rest)
-		all = readings(withPath(u, percent.Decode("/"+rest)))
+// wideReadings is for a line that restricts. One that exempts would miss too many honest requests.
+func wideReadings(u *url.URL) []*url.URL {
+	path := sentPath(u)
+	all := append(readings(u), readingsBySegment(u, path)...)
+	if !strings.HasPrefix(path, "//") {
+		return all
 	}
-	for _, path := range paths {
-		if escapedSlash.MatchString(path) { // to many routers, it does not end a segment
-			all = append(all, readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(path, "%252F"))))...)
-		}
+	_, rest, _ := strings.Cut(strings.TrimLeft(path, "/"), "/") // a parser of URLs takes the first segment for a host
+	path = "/" + rest
+	return slices.Concat(all, readings(withPath(u, percent.Decode(path))), readingsBySegment(u, path))
+}
+
+// readingsBySegment are those of routers in which an escaped slash does not end a segment.
+func readingsBySegment(u *url.URL, sent string) []*url.URL {
+	if !escapedSlash.MatchString(sent) {
+		return nil
 	}
-	return append(readings(u), all...)
+	return readings(withPath(u, percent.Decode(escapedSlash.ReplaceAllString(sent, "%252F"))))
 }
 
 func withPath(u *url.URL, path string) *url.URL {
